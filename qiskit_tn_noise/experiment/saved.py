@@ -7,7 +7,8 @@ from qiskit import QuantumCircuit
 
 from ..channels.storage import decode_layer, encode_layer
 from ..execution.folder import Folder
-from ..tomography.settings import FIELDS, Settings
+from ..tomography.settings import Settings
+from ..tomography.storage import decode_settings, encode_settings
 
 
 class Design(NamedTuple):
@@ -30,7 +31,7 @@ class Design(NamedTuple):
             "options": self.options,
             "provenance": self.provenance,
         }
-        folder.write("design", fields, {name: getattr(self.settings, name) for name in FIELDS})
+        folder.write("design", fields, encode_settings(self.settings))
 
 
 def read_design(folder: Folder) -> Design | None:
@@ -40,7 +41,7 @@ def read_design(folder: Folder) -> Design | None:
     return Design(
         [decode_layer(layer) for layer in fields["layers"]],
         tuple(fields["physical_qubits"]),
-        Settings(states=fields["states"], **arrays),
+        decode_settings(arrays, fields["states"]),
         fields["options"],
         fields["provenance"],
     )

@@ -16,6 +16,11 @@ from .plan import Plan
 from .request import Request
 from .result import BUDGET, TEMResult
 
+BAD_FIT = (
+    "The noise model fits its data badly, so mitigated values may be off by more than "
+    "their errors. See noise.report, and learn the noise again or on other qubits."
+)
+
 
 def evaluate(
     maps: Maps, request: Request, plan: Plan, shots: Shots, basis: np.ndarray | None = None

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..channels.pauli import LETTERS, PAULIS
 from ..tomography.rotations import BASIS_UNITARIES
+from ..transpiler import Template
 from .bases import Allocation
 from .noise import CircuitNoise
 from .twirl import BLOCK
@@ -114,6 +115,18 @@ def _whole(wanted: np.ndarray, allocation: Allocation, twirled: bool, rounding: 
         large = repeats >= 1.5 * BLOCK
         repeats[large] = BLOCK * rounding(repeats[large] / BLOCK)
     return repeats.astype(int)
+
+
+def angles_to_run(
+    template: Template,
+    sheets: np.ndarray,
+    bases: np.ndarray,
+    repeats: np.ndarray,
+    noise: CircuitNoise,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The template's parameter values ``(settings, parameters)`` for one point."""
+    return template.bind(dressed_sheets(sheets, bases, repeats, noise, rng))
 
 
 def dressed_sheets(

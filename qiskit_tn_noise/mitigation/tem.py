@@ -23,7 +23,7 @@ from . import evaluation, measured
 from .maps import Maps
 from .noise import sheet_ptms
 from .options import Options
-from .plan import Plan, dressed_sheets
+from .plan import Plan, angles_to_run
 from .planner import Forecast, Goal, make_plan
 from .request import PubTypeError, PubValueError, Request, coerce_pub
 from .result import Cost, TEMResult
@@ -97,12 +97,7 @@ class TEM:
         if backend is not None:
             check_provenance(noise, backend)
         if noise.report is not None and noise.report.quality == "bad":
-            warnings.warn(
-                "The noise model fits its data badly, so mitigated values may be off by more than "
-                "their errors. See noise.report, and learn the noise again or on other qubits.",
-                TNNoiseWarning,
-                stacklevel=2,
-            )
+            warnings.warn(evaluation.BAD_FIT, TNNoiseWarning, stacklevel=2)
         self._maps = Maps(circuit, noise, self._options, backend, executor)
         self._circuit, self._backend, self._chain = circuit.copy(), backend, noise.physical_qubits
         self._rng = np.random.default_rng(seed)
@@ -218,7 +213,7 @@ class TEM:
         sheets = self._maps.layered.sheets(plan.values)
         noise = self._maps.noise(plan.twirled)
         points = zip(sheets.reshape(-1, *sheets.shape[-4:]), plan.bases, plan.repeats, strict=True)
-        values = [self._template.bind(dressed_sheets(*point, noise, rng)) for point in points]
+        values = [angles_to_run(self._template, *point, noise, rng) for point in points]
         return self._template.circuit, np.concatenate(values), plan.shots
 
     def _cost(self, forecast: Forecast) -> Cost:
