@@ -6,7 +6,8 @@ import threading
 import uuid
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import CancelledError, Future, InvalidStateError
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -32,52 +33,80 @@ GATES_PER_CALL = 100_000
 
 
 class LocalSampler(BaseSamplerV2):
-    """Runs PUBs one after another on a backend, each with its own random stream.
+    """Runs jobs one after another on a backend, each with its own random stream.
 
-    Circuits must measure into one register. On Aer and on fake backends the noise model is cut
-    down to the qubits in use, and the simulation method is chosen by cost.
+    On Aer and on fake backends the noise model is cut down to the qubits in use, and the simulation
+    method is chosen by cost. A ``TransmonSimulator`` takes a job's sweeps whole, without binding.
+
+    Any thread may use, copy or pickle it at any time. A copy leaves the jobs behind. With a seed it
+    then draws what the original would draw next, and without one its shots are independent.
+
+    Example:
+        >>> result = LocalSampler(backend, seed=1).run([(circuit, values)], shots=300).result()
     """
 
     def __init__(self, backend: BackendV2, seed: int | None = None) -> None:
         self.backend = backend
         if seed is None:
             seed = getattr(backend.options, "seed_simulator", None)
-        self._seeds = np.random.SeedSequence(
-            seed if seed is None else require_integer("seed", seed, 0)
-        )
-        self._latest: LocalJob | None = None
+        self._seed = seed if seed is None else require_integer("seed", seed, 0)
+        self._jobs_started = 0
+        self._start_idle()
+
+    def _start_idle(self) -> None:
+        """Make the attributes that belong to this object and this process alone."""
+        self._lock = threading.Lock()
+        self._latest: threading.Thread | None = None
         self._simulators: dict[tuple, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = vars(self).copy()
+        for name in ("_lock", "_latest", "_simulators"):
+            del state[name]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_idle()
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> LocalJob:
         """Start a job. It waits for this sampler's earlier jobs."""
-        coerced = [SamplerPub.coerce(pub, shots or 1024) for pub in pubs]
-        (seeds,) = self._seeds.spawn(1)
-        rng = np.random.default_rng(seeds)
-        self._latest = LocalJob(
-            lambda job: [self._sample(pub, rng, job) for pub in coerced], self._latest
-        )
-        return self._latest
+        coerced = [SamplerPub.coerce(pub, 1024 if shots is None else shots) for pub in pubs]
+        with self._lock:
+            seeds = np.random.SeedSequence(self._seed, spawn_key=(self._jobs_started,))
+            job = LocalJob(self._work(coerced, np.random.default_rng(seeds)), self._latest)
+            self._jobs_started += 1
+            self._latest = job.thread
+        return job
+
+    def _work(self, pubs: list[SamplerPub], rng: np.random.Generator) -> Callable[[LocalJob], list]:
+        """What a job's thread does. The transmon simulator refuses bad circuits at once."""
+        from ..simulation.transmon.backend import Sweep, TransmonSimulator, queue_sweeps
+
+        # A backend whose ``run`` was replaced must see the circuits.
+        if getattr(self.backend.run, "__func__", None) is not TransmonSimulator.run:
+            return lambda job: [self._sample(pub, rng, job) for pub in pubs]
+        sweeps = [Sweep(pub.circuit, _values(pub), pub.shots) for pub in pubs]
+        queued = queue_sweeps(self.backend, sweeps)
+        # The values salt the seed, so that learning and mitigation may share one.
+        salts = [zlib.crc32(sweep.values.tobytes()) for sweep in sweeps]
+        salted = np.random.default_rng([*rng.integers(2**32, size=4), *salts])
+        return lambda job: list(map(_pub_result, pubs, queued.sample(salted, job.advance)))
 
     def _sample(self, pub: SamplerPub, rng: np.random.Generator, job: LocalJob) -> SamplerPubResult:
         from .aer import independent_parts
 
         circuit = pub.circuit
-        (register,) = circuit.cregs
-        values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
+        values = _values(pub)
         columns = {parameter: index for index, parameter in enumerate(circuit.parameters)}
         parts = independent_parts(self.backend, circuit)
-        packed = np.zeros((pub.size, pub.shots, -(-register.size // 8)), dtype=np.uint8)
+        packed = np.zeros((pub.size, pub.shots, -(-circuit.num_clbits // 8)), dtype=np.uint8)
         for part in parts:
             own = values[:, [columns[parameter] for parameter in part.parameters]]
             for span, rows in self._chunks(part, own, pub.shots, rng):
                 packed[span] |= rows.reshape(packed[span].shape)
-                job.shots_done += len(rows) // len(parts)
-                job.stop_if_cancelled()
-        bits = BitArray(packed.reshape(*pub.shape, *packed.shape[1:]), register.size)
-        return SamplerPubResult(
-            DataBin(**{register.name: bits}, shape=pub.shape),
-            metadata={"shots": pub.shots, "circuit_metadata": circuit.metadata},
-        )
+                job.advance(len(rows) // len(parts))
+        return _pub_result(pub, packed[..., ::-1])
 
     def _chunks(
         self, circuit: QuantumCircuit, values: np.ndarray, shots: int, rng: np.random.Generator
@@ -97,6 +126,30 @@ class LocalSampler(BaseSamplerV2):
                 yield span, _run_aer(simulator, circuit, values[span], shots, seed, options)
             else:
                 yield span, _run_bound(simulator, circuit, values[span], shots, seed)
+
+
+def _values(pub: SamplerPub) -> np.ndarray:
+    """The parameter values ``(bindings, parameters)``."""
+    values = pub.parameter_values.as_array(pub.circuit.parameters)
+    return values.reshape(pub.size, pub.circuit.num_parameters)
+
+
+def _pub_result(pub: SamplerPub, packed: np.ndarray) -> SamplerPubResult:
+    """From all classical bits ``(bindings, shots, bytes)``, the lowest first."""
+    circuit = pub.circuit
+    registers = {}
+    for register in circuit.cregs:
+        own = packed
+        if list(register) != circuit.clbits:
+            columns = [circuit.find_bit(clbit).index for clbit in register]
+            bits = np.unpackbits(packed, axis=-1, bitorder="little")[..., columns]
+            own = np.packbits(bits, axis=-1, bitorder="little")
+        array = np.ascontiguousarray(own[..., ::-1]).reshape(*pub.shape, *own.shape[1:])
+        registers[register.name] = BitArray(array, register.size)
+    return SamplerPubResult(
+        DataBin(**registers, shape=pub.shape),
+        metadata={"shots": pub.shots, "circuit_metadata": circuit.metadata},
+    )
 
 
 def _run_aer(
@@ -129,8 +182,12 @@ def _run_bound(
 ) -> np.ndarray:
     seeded = {"seed_simulator": seed} if hasattr(backend.options, "seed_simulator") else None
     sampler = BackendSamplerV2(backend=backend, options=seeded)
-    array = sampler.run([(circuit, values)], shots=shots).result()[0].join_data().array
-    return array.reshape(-1, array.shape[-1])
+    data = sampler.run([(circuit, values)], shots=shots).result()[0].data
+    bits = np.zeros((len(values) * shots, circuit.num_clbits), dtype=bool)
+    for register in circuit.cregs:
+        columns = [circuit.find_bit(clbit).index for clbit in register]
+        bits[:, columns] = data[register.name].to_bool_array("little").reshape(len(bits), -1)
+    return np.packbits(bits, axis=1, bitorder="little")[:, ::-1]
 
 
 class LocalJob(BasePrimitiveJob):
@@ -138,39 +195,45 @@ class LocalJob(BasePrimitiveJob):
 
     Attributes:
         shots_done: The shots simulated so far.
+        thread: It starts the work once the thread ``after`` has ended.
     """
 
-    def __init__(self, work: Callable[[LocalJob], list], after: LocalJob | None) -> None:
+    def __init__(self, work: Callable[[LocalJob], list], after: threading.Thread | None) -> None:
         super().__init__(str(uuid.uuid4()))
         self.shots_done = 0
-        self._cancelled = False
+        # It is never marked as running, so that it can be cancelled until it has its outcome.
         self._future: Future = Future()
-        earlier = after._thread if after else None
-        self._thread: threading.Thread = threading.Thread(target=self._work, args=(work, earlier))
-        self._thread.start()
+        self.thread = threading.Thread(target=self._work, args=(work, after))
+        self.thread.start()
 
-    def _work(self, work: Callable[[LocalJob], list], earlier: threading.Thread | None) -> None:
-        if earlier is not None:
-            earlier.join()
-        try:
-            self.stop_if_cancelled()
-            self._future.set_result(PrimitiveResult(work(self), metadata={"version": 2}))
-        except BaseException as error:
-            self._future.set_exception(error)
+    def _work(self, work: Callable[[LocalJob], list], after: threading.Thread | None) -> None:
+        if after is not None:
+            after.join()
+        with suppress(InvalidStateError):  # a cancelled job takes no outcome
+            try:
+                self.advance(0)
+                result = PrimitiveResult(work(self), metadata={"version": 2})
+            except BaseException as error:
+                self._future.set_exception(error)
+            else:
+                self._future.set_result(result)
 
-    def stop_if_cancelled(self) -> None:
-        if self._cancelled:
-            raise CancelledError("The job was cancelled.")
+    def advance(self, shots: int) -> None:
+        """Count finished shots, and end the work if the job was cancelled."""
+        self.shots_done += shots
+        if self._future.cancelled():
+            raise CancelledError
 
-    def result(self) -> PrimitiveResult:
-        return self._future.result()
+    def result(self, timeout: float | None = None) -> PrimitiveResult:
+        """Wait for the result. A cancelled job raises ``CancelledError`` at once."""
+        return self._future.result(timeout)
 
     def status(self) -> JobStatus:
-        if self._future.done() and self._future.exception() is None:
-            return JobStatus.DONE
-        if self._cancelled:
+        if not self._future.done():
+            return JobStatus.RUNNING
+        if self._future.cancelled():
             return JobStatus.CANCELLED
-        return JobStatus.ERROR if self._future.done() else JobStatus.RUNNING
+        return JobStatus.DONE if self._future.exception() is None else JobStatus.ERROR
 
     def done(self) -> bool:
         return self.status() is JobStatus.DONE
@@ -184,5 +247,6 @@ class LocalJob(BasePrimitiveJob):
     def in_final_state(self) -> bool:
         return not self.running()
 
-    def cancel(self) -> None:
-        self._cancelled = True
+    def cancel(self) -> bool:
+        """Cancel the job for good, and say whether it is cancelled. One that ended stays so."""
+        return self._future.cancel()

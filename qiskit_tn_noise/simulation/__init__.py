@@ -1,4 +1,4 @@
-"""Synthetic noise, shots drawn from any noise profile, and a profile as an Aer device."""
+"""Synthetic noise, shots drawn from any noise profile, and simulated devices."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +13,11 @@ from .sampling import sample, simulate_tomography
 
 if TYPE_CHECKING:
     from .device import ProfileSimulator
+    from .transmon import TransmonSimulator
 
 __all__ = [
     "ProfileSimulator",
+    "TransmonSimulator",
     "brickwork_layers",
     "coherent_noise",
     "depolarizing_noise",
@@ -27,9 +29,13 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Aer is imported only for those who ask for the device.
+    # A device's dependencies are imported only for those who ask for it.
     if name == "ProfileSimulator":
         from .device import ProfileSimulator
 
         return ProfileSimulator
+    if name == "TransmonSimulator":
+        from .transmon import TransmonSimulator
+
+        return TransmonSimulator
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

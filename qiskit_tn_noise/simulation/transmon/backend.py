@@ -1,0 +1,210 @@
+"""The transmon simulator as a Qiskit backend."""
+
+from __future__ import annotations
+
+import copy
+import threading
+import warnings
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2, JobV1, Options
+from qiskit.transpiler import Target
+
+from ...errors import TNNoiseError, TNNoiseWarning, require_integer
+from .calibration import (
+    CROSS_RESONANCE_GATES,
+    EAGLE,
+    HERON,
+    Calibration,
+    draw_calibration,
+    read_calibration,
+)
+from .drift import Drift
+from .results import FinishedJob, experiment_result
+from .sweeps import Sweep, SweepJob
+from .target import build_target
+from .values import EFFECTS, Values, draw_values, replace_values, scale_values
+
+# One lock for all clocks, since a device that held its own could not be pickled.
+_CLOCK_LOCK = threading.Lock()
+
+
+class TransmonSimulator(BackendV2):
+    """A backend of transmons whose gates take time, while noise acts on every qubit.
+
+    It shares no model with the fit, so it tests learning and mitigation as a device would. Make
+    one with :meth:`heron_like`, :meth:`eagle_like` or :meth:`from_backend`. They all take:
+
+    - ``seed``, which draws the device. It gives the same values whatever the scales. The shots
+      have their own seed: the option ``seed_simulator``, or that of ``learn_noise`` and the like.
+    - A scale for each of :attr:`EFFECTS`, which multiplies its usual size. 0 switches it off.
+      All are 1 by default, but for ``drift``, which is 0.
+
+    Example:
+        >>> device = TransmonSimulator.heron_like(4, seed=1, leakage=0, pulse_errors=5)
+        >>> worse = device.with_values(t1={2: device.values["t1"][2] / 3})
+    """
+
+    #: The names of the scales.
+    EFFECTS: tuple[str, ...] = tuple(EFFECTS)
+
+    def __init__(
+        self, calibration: Calibration, rng: np.random.Generator, scales: Mapping[str, float]
+    ) -> None:
+        super().__init__(name=calibration.name, backend_version="1")
+        self._calibration = calibration
+        self._values = scale_values(draw_values(calibration, rng), scales)
+        self._drift = Drift(int(rng.integers(2**63)), float(scales.get("drift", 0)))
+        self._target = build_target(calibration, self._values)
+        self._clock = 0.0
+
+    @classmethod
+    def heron_like(
+        cls, coupling: Any, *, seed: int | None = None, fractional: bool = False, **scales: float
+    ) -> TransmonSimulator:
+        """A device with tunable couplers: ``cz`` of 68 to 88 ns, and ZZ near 4 kHz.
+
+        Args:
+            coupling: A number of qubits in a line, a ``CouplingMap``, or pairs of qubits.
+            seed: Draws the device.
+            fractional: Whether it also has ``rzz`` and ``rx``, at any angle.
+            **scales: Factors on the usual sizes of :attr:`EFFECTS`.
+        """
+        rng = _generator("seed", seed)
+        gates = ("cz", "rzz", "rx") if fractional else ("cz",)
+        return cls(draw_calibration("transmon_heron", HERON, coupling, gates, rng), rng, scales)
+
+    @classmethod
+    def eagle_like(
+        cls, coupling: Any, *, seed: int | None = None, gate: str = "ecr", **scales: float
+    ) -> TransmonSimulator:
+        """A device with fixed couplers: echoed cross-resonance of 533 ns, and ZZ near 55 kHz.
+
+        Args:
+            coupling: As in :meth:`heron_like`. The gate runs only in the listed directions; in a
+                line, the lower qubit is the control.
+            seed: Draws the device.
+            gate: ``"ecr"`` or ``"cx"``.
+            **scales: Factors on the usual sizes of :attr:`EFFECTS`.
+        """
+        if gate not in CROSS_RESONANCE_GATES:
+            raise TNNoiseError(f'gate must be "ecr" or "cx", not {gate!r}.')
+        rng = _generator("seed", seed)
+        return cls(draw_calibration("transmon_eagle", EAGLE, coupling, (gate,), rng), rng, scales)
+
+    @classmethod
+    def from_backend(
+        cls, backend: BackendV2, *, seed: int | None = None, **scales: float
+    ) -> TransmonSimulator:
+        """A device with a backend's gates, durations, lifetimes, errors and ZZ.
+
+        Args:
+            backend: Of any size, since only the qubits that a circuit uses are simulated.
+            seed: Draws what the backend does not report.
+            **scales: Factors on the usual sizes of :attr:`EFFECTS`.
+        """
+        rng = _generator("seed", seed)
+        return cls(read_calibration(backend, rng), rng, scales)
+
+    @property
+    def values(self) -> Values:
+        """A copy of the true values before drift, as ``values[name][qubit or coupler]``.
+
+        Units are seconds, hertz and radians. The page on simulation lists the names.
+        """
+        return copy.deepcopy(self._values)
+
+    def with_values(self, **changes: Mapping[Any, float]) -> TransmonSimulator:
+        """A copy with some of :attr:`values` replaced, such as ``zz={(0, 1): 30e3}``.
+
+        It keeps the name, the time on the clock and the reported errors, like a device that has
+        changed since its calibration.
+        """
+        return self._changed(replace_values(self._values, changes), self._drift)
+
+    def scaled(self, **scales: float) -> TransmonSimulator:
+        """Like :meth:`with_values`, but multiplies the present size of some :attr:`EFFECTS`."""
+        values = scale_values(self._values, scales)
+        drift = self._drift._replace(scale=self._drift.scale * scales.get("drift", 1))
+        return self._changed(values, drift)
+
+    def _changed(self, values: Values, drift: Drift) -> TransmonSimulator:
+        device = copy.copy(self)
+        device._options = copy.copy(self._options)
+        device._values = values
+        device._drift = drift
+        return device
+
+    @property
+    def clock(self) -> float:
+        """Seconds since the calibration. Each job adds its device time, and you may set it."""
+        return self._clock
+
+    @clock.setter
+    def clock(self, seconds: float) -> None:
+        if not isinstance(seconds, Real) or not np.isfinite(float(seconds)):
+            raise TNNoiseError(f"clock must be a finite number of seconds, not {seconds!r}.")
+        with _CLOCK_LOCK:
+            self._clock = float(seconds)
+
+    @property
+    def target(self) -> Target:
+        return self._target
+
+    @property
+    def max_circuits(self) -> None:
+        return None
+
+    @property
+    def default_rep_delay(self) -> float:
+        """The wait between shots, in seconds."""
+        return self._calibration.repetition_delay
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        return Options(shots=1024, memory=False, seed_simulator=None)
+
+    def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
+        """Simulate bound circuits, with the options ``shots``, ``memory``, ``seed_simulator``."""
+        circuits = list(run_input) if isinstance(run_input, Sequence) else [run_input]
+        given = {name: value for name, value in options.items() if value is not None}
+        if unknown := sorted(given.keys() - self.options.keys()):
+            warnings.warn(
+                f"The transmon simulator ignores the options {unknown}.", TNNoiseWarning, 2
+            )
+        chosen = {**self.options, **given}
+        shots = require_integer("shots", chosen["shots"])
+        rng = _generator("seed_simulator", chosen["seed_simulator"])
+        for circuit in circuits:
+            if not isinstance(circuit, QuantumCircuit):
+                raise TNNoiseError(f"run takes circuits, not {circuit!r}.")
+            if circuit.num_parameters:
+                raise TNNoiseError(f"Bind the parameters of {circuit.name!r}, or use a sampler.")
+            if not circuit.num_clbits:
+                raise TNNoiseError(f"The circuit {circuit.name!r} measures nothing.")
+        job = queue_sweeps(self, [Sweep(circuit, np.empty((1, 0)), shots) for circuit in circuits])
+        experiments = [
+            experiment_result(circuit, packed[0], chosen["memory"])
+            for circuit, packed in zip(circuits, job.sample(rng), strict=True)
+        ]
+        return FinishedJob(self, experiments)
+
+    def __repr__(self) -> str:
+        return f"<TransmonSimulator {self.name!r} of {self.num_qubits} qubits>"
+
+
+def queue_sweeps(device: TransmonSimulator, sweeps: Sequence[Sweep]) -> SweepJob:
+    """Check a job, and give it the next stretch of the device's time."""
+    job = SweepJob(sweeps, device._calibration, device._values, device._drift)
+    with _CLOCK_LOCK:
+        job.start = device._clock
+        device._clock += job.seconds
+    return job
+
+
+def _generator(name: str, seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(seed if seed is None else require_integer(name, seed, 0))

@@ -1,0 +1,309 @@
+"""Quantum trajectories, ``LANES`` shots at a time.
+
+The shots of a block share the gates of one binding and nothing else: each has its own
+preparation, detunings, time on the clock, jumps and leaked qubits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from .jumps import compiled, jump
+from .lanes import LANES, empty_rows, load, multiply_add, spread, store
+from .noise import Noise
+from .steps import NODE, PHASE_11, TURN, ZX, ZZ, Steps
+
+inlined = njit(cache=True, nogil=True, error_model="numpy", inline="always")
+
+# Up to this size of exponent, four terms of the exponential's series are exact in float32.
+SMALL_EXPONENT = 0.03
+
+
+class Workspace(NamedTuple):
+    """Arrays ``(rows, 2, LANES)`` that the kernel writes to.
+
+    Attributes:
+        state: A row for each basis state.
+        exponents: For each site, how its 1 evolves without a jump: -1 / (2 T1) - i detuning.
+        factors: Products of the sites' factors at a node, as :func:`_fill_factors` makes them.
+        matrix: The entries of the operation at hand.
+    """
+
+    state: np.ndarray
+    exponents: np.ndarray
+    factors: np.ndarray
+    matrix: np.ndarray
+
+    @classmethod
+    def for_sites(cls, sites: int) -> "Workspace":
+        factors = 2 ** (sites // 2) + 2 ** (sites - sites // 2)
+        return cls(empty_rows(2**sites), empty_rows(sites), empty_rows(factors), empty_rows(4))
+
+
+@compiled
+def run_shots(
+    steps: Steps,
+    noise: Noise,
+    angles: np.ndarray,
+    epochs: np.ndarray,
+    work: Workspace,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The basis state in which each shot ends, with 1 for a leaked qubit.
+
+    Args:
+        angles: ``(bindings, columns)``: the swept angles.
+        epochs: ``(bindings, shots)``: the epoch of each shot.
+    """
+    bindings, shots = epochs.shape
+    outcomes = np.empty((bindings, shots), dtype=np.int32)
+    matrices = np.empty((len(steps.operations), 4), dtype=np.complex64)
+    lane_epochs = np.empty(LANES, dtype=np.int64)
+    lane_outcomes = np.empty(LANES, dtype=np.int32)
+    for binding in range(bindings):
+        _bind(steps, angles[binding], matrices)
+        for first in range(0, shots, LANES):
+            for lane in range(LANES):
+                lane_epochs[lane] = epochs[binding, min(first + lane, shots - 1)]
+            _prepare(noise, lane_epochs, work, rng)
+            _evolve(steps, noise, matrices, lane_epochs, work, rng)
+            _measure(work.state, lane_outcomes, rng)
+            for lane in range(min(LANES, shots - first)):
+                outcomes[binding, first + lane] = lane_outcomes[lane]
+    return outcomes
+
+
+@compiled
+def _bind(steps: Steps, angles: np.ndarray, matrices: np.ndarray) -> None:
+    """Each operation's 2x2 matrix, row by row.
+
+    That of ``ZX`` acts on the target if the control is 0. That of ``ZZ`` acts on the parity, and
+    that of ``PHASE_11`` on the product of the two bits.
+    """
+    operations, indices, rotations = steps.operations, steps.rotation_indices, steps.rotations
+    # A rotation is [[a, -conj(b)], [b, conj(a)]]. Products are taken in double precision.
+    a = np.ones(len(operations), dtype=np.complex128)
+    b = np.zeros(len(operations), dtype=np.complex128)
+    for row in range(len(rotations)):
+        index = indices[row, 0]
+        half = (rotations[row, 0] + rotations[row, 1] * angles[indices[row, 1]]) / 2
+        x, y, z = rotations[row, 2], rotations[row, 3], rotations[row, 4]
+        if operations[index, 0] == ZX:
+            x, z = 1.0, 0.0
+        new_a = complex(np.cos(half), -z * np.sin(half))
+        new_b = complex(y, -x) * np.sin(half)
+        old_a, old_b = a[index], b[index]
+        a[index] = new_a * old_a - np.conj(new_b) * old_b
+        b[index] = new_b * old_a + np.conj(new_a) * old_b
+    for index in range(len(operations)):
+        matrices[index, 0] = a[index]
+        matrices[index, 1] = -np.conj(b[index])
+        matrices[index, 2] = b[index]
+        matrices[index, 3] = np.conj(a[index])
+        if operations[index, 0] == PHASE_11:
+            matrices[index, 0] = 1
+            matrices[index, 3] = np.conj(a[index]) ** 2
+
+
+@compiled
+def _prepare(noise: Noise, epochs: np.ndarray, work: Workspace, rng: np.random.Generator) -> None:
+    state, exponents = work.state, work.exponents
+    for index in range(len(state)):
+        store(state, index, spread(0j))
+    for lane in range(LANES):
+        prepared = 0
+        for site in range(len(exponents)):
+            if rng.random() < noise.preparation_errors[site]:
+                prepared |= 1 << site
+            offset = noise.detuning_noise[site] * rng.standard_normal()
+            exponents[site, 0, lane] = -noise.decay_rates[epochs[lane], site] / 2
+            exponents[site, 1, lane] = -(noise.detunings[epochs[lane], site] + offset)
+        state[prepared, 0, lane] = 1
+
+
+@compiled
+def _evolve(
+    steps: Steps,
+    noise: Noise,
+    matrices: np.ndarray,
+    epochs: np.ndarray,
+    work: Workspace,
+    rng: np.random.Generator,
+) -> None:
+    state, matrix, factors = work.state, work.matrix, work.factors
+    operations, zz_phases = steps.operations, steps.zz_phases
+    leaked = np.zeros(LANES, dtype=np.int64)
+    leaked_anywhere = 0
+    next_jumps = np.empty(LANES, dtype=np.int64)
+    for lane in range(LANES):
+        next_jumps[lane] = _next_jump(noise.hazards, 0.0, rng)
+    jump_node = _first_node(noise.jumps, next_jumps)
+    fastest = np.abs(work.exponents).max()
+    factor_seconds = -1.0
+    for index in range(len(operations)):
+        kind, site, partner = operations[index, 0], operations[index, 1], operations[index, 2]
+        if kind == NODE:
+            node = site
+            row = steps.node_phases[node]
+            if node == jump_node:
+                _jump_at(node, noise, next_jumps, epochs, state, leaked, zz_phases[row], rng)
+                jump_node = _first_node(noise.jumps, next_jumps)
+                leaked_anywhere = 0
+                for lane in range(LANES):
+                    leaked_anywhere |= leaked[lane]
+            if steps.node_seconds[node] != factor_seconds:
+                factor_seconds = steps.node_seconds[node]
+                _fill_factors(factors, work.exponents, factor_seconds, fastest)
+            _apply_node(state, factors, zz_phases, row, len(work.exponents) // 2)
+            continue
+        for entry in range(4):
+            store(matrix, entry, spread(matrices[index, entry]))
+        sites = 1 << site | 1 << partner
+        if leaked_anywhere & sites:
+            _skip_leaked(matrix, leaked, sites)
+        if kind == TURN:
+            _apply_turn(state, matrix, 1 << site)
+        elif kind == ZX:
+            _apply_zx(state, matrix, 1 << site, 1 << partner)
+        elif kind == ZZ:
+            _apply_zz(state, matrix, site, partner)
+        else:
+            _apply_phase_11(state, matrix, sites)
+
+
+@compiled
+def _next_jump(hazards: np.ndarray, passed: float, rng: np.random.Generator) -> int:
+    return int(np.searchsorted(hazards, passed + rng.standard_exponential(), side="right"))
+
+
+@compiled
+def _first_node(jumps: np.ndarray, next_jumps: np.ndarray) -> int:
+    first = next_jumps.min()
+    return jumps[first, 0] if first < len(jumps) else -1
+
+
+@compiled
+def _jump_at(
+    node: int,
+    noise: Noise,
+    next_jumps: np.ndarray,
+    epochs: np.ndarray,
+    state: np.ndarray,
+    leaked: np.ndarray,
+    zz_phases: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    jumps = noise.jumps
+    for lane in range(LANES):
+        while next_jumps[lane] < len(jumps) and jumps[next_jumps[lane], 0] == node:
+            event = jumps[next_jumps[lane]]
+            if rng.random() < noise.acceptance[epochs[lane], event[4]]:
+                jump(state, leaked, lane, event, zz_phases, rng)
+            next_jumps[lane] = _next_jump(noise.hazards, noise.hazards[next_jumps[lane]], rng)
+
+
+@inlined
+def _skip_leaked(matrix: np.ndarray, leaked: np.ndarray, sites: int) -> None:
+    """A drive does nothing in the shots in which one of its qubits has leaked."""
+    for lane in range(LANES):
+        if leaked[lane] & sites:
+            for entry in range(4):
+                matrix[entry, 0, lane] = 1 if entry in (0, 3) else 0
+                matrix[entry, 1, lane] = 0
+
+
+@inlined
+def _fill_factors(
+    factors: np.ndarray, exponents: np.ndarray, seconds: float, fastest: float
+) -> None:
+    """What detuning and decay do to each state of the lower sites, then of the upper sites."""
+    sites = len(exponents)
+    one = spread(1 + 0j)
+    for half in range(2):
+        lowest = half * (sites // 2)
+        offset = half << (sites // 2)
+        store(factors, offset, one)
+        for site in range(lowest, sites if half else sites // 2):
+            filled = 1 << (site - lowest)
+            if fastest * seconds < SMALL_EXPONENT:
+                factor = one
+                for order in (3.0, 2.0, 1.0):
+                    term = load(exponents, site) * spread(complex(seconds / order))
+                    factor = multiply_add(term, factor, one)
+            else:
+                for lane in range(LANES):
+                    exponent = complex(exponents[site, 0, lane], exponents[site, 1, lane])
+                    exact = np.exp(seconds * exponent)
+                    factors[offset + filled, 0, lane] = exact.real
+                    factors[offset + filled, 1, lane] = exact.imag
+                factor = load(factors, offset + filled)
+            for index in range(offset, offset + filled):
+                store(factors, index + filled, factor * load(factors, index))
+
+
+@inlined
+def _apply_node(
+    state: np.ndarray, factors: np.ndarray, zz_phases: np.ndarray, row: int, lower_sites: int
+) -> None:
+    lower_states = 1 << lower_sites
+    for upper in range(len(state) >> lower_sites):
+        upper_factor = load(factors, lower_states + upper)
+        for lower in range(lower_states):
+            index = upper * lower_states + lower
+            factor = upper_factor * load(factors, lower) * spread(zz_phases[row, index])
+            store(state, index, factor * load(state, index))
+
+
+@inlined
+def _apply_turn(state: np.ndarray, matrix: np.ndarray, mask: int) -> None:
+    m00, m01, m10, m11 = load(matrix, 0), load(matrix, 1), load(matrix, 2), load(matrix, 3)
+    for pair in range(len(state) // 2):
+        index = pair + (pair & -mask)  # a 0 is put in at the site's bit
+        ground, excited = load(state, index), load(state, index + mask)
+        store(state, index, multiply_add(m00, ground, m01 * excited))
+        store(state, index + mask, multiply_add(m10, ground, m11 * excited))
+
+
+@inlined
+def _apply_zx(state: np.ndarray, matrix: np.ndarray, control: int, target: int) -> None:
+    stay, forwards = load(matrix, 0), load(matrix, 1)
+    backwards = forwards * spread(-1 + 0j)
+    for pair in range(len(state) // 2):
+        index = pair + (pair & -target)
+        flip = backwards if index & control else forwards
+        ground, excited = load(state, index), load(state, index + target)
+        store(state, index, multiply_add(stay, ground, flip * excited))
+        store(state, index + target, multiply_add(flip, ground, stay * excited))
+
+
+@inlined
+def _apply_zz(state: np.ndarray, matrix: np.ndarray, site: int, partner: int) -> None:
+    for index in range(len(state)):
+        parity = (index >> site ^ index >> partner) & 1
+        store(state, index, load(matrix, 3 * parity) * load(state, index))
+
+
+@inlined
+def _apply_phase_11(state: np.ndarray, matrix: np.ndarray, sites: int) -> None:
+    phase = load(matrix, 3)
+    index = sites
+    while index < len(state):
+        store(state, index, phase * load(state, index))
+        index = (index + 1) | sites
+
+
+@compiled
+def _measure(state: np.ndarray, outcomes: np.ndarray, rng: np.random.Generator) -> None:
+    """Draw a basis state in each lane."""
+    remaining = np.zeros(LANES)
+    for index in range(len(state)):
+        for lane in range(LANES):
+            remaining[lane] += state[index, 0, lane] ** 2 + state[index, 1, lane] ** 2
+    for lane in range(LANES):
+        remaining[lane] *= rng.random()
+        outcomes[lane] = 0
+    for index in range(len(state) - 1):
+        for lane in range(LANES):
+            remaining[lane] -= state[index, 0, lane] ** 2 + state[index, 1, lane] ** 2
+            outcomes[lane] += remaining[lane] >= 0

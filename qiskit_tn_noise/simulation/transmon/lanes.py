@@ -1,0 +1,135 @@
+"""A numba type for one complex number in each of 16 shots, which is held in SIMD registers.
+
+LLVM splits these vectors to fit any processor. Plain loops over the shots would pay for a test
+of overlapping arrays at every amplitude.
+
+In memory, the numbers are a row of a contiguous float32 array ``(rows, 2, LANES)``: the real
+parts, then the imaginary parts. Rows are not checked against the array's bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+#: Shots that are simulated together: one AVX-512 register of float32.
+LANES = 16
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_ROWS = types.Array(types.float32, 3, "C")
+# Lets LLVM fuse a product and a sum into one instruction.
+_FUSE = ("contract",)
+_CACHE_LINE = 64
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="ComplexLanes")
+
+
+_LANES = _Lanes()
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, _PAIR)
+
+
+def empty_rows(rows: int) -> np.ndarray:
+    """Room for ``rows`` numbers in every lane. It starts on a cache line, which is faster."""
+    size = rows * 2 * LANES
+    memory = np.zeros(size + _CACHE_LINE, dtype=np.float32)
+    start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
+    return memory[start : start + size].reshape(rows, 2, LANES)
+
+
+def _split(builder: Any, number: Any) -> list[Any]:
+    return [builder.extract_value(number, part) for part in range(2)]
+
+
+def _join(builder: Any, real: Any, imaginary: Any) -> Any:
+    pair = builder.insert_value(ir.Constant(_PAIR, ir.Undefined), real, 0)
+    return builder.insert_value(pair, imaginary, 1)
+
+
+def _addresses(context: Any, builder: Any, array: Any, row: Any) -> list[Any]:
+    data = context.make_array(_ROWS)(context, builder, array).data
+    vectors = builder.bitcast(data, _VECTOR.as_pointer())
+    first = builder.add(row, row)
+    return [builder.gep(vectors, [builder.add(first, row.type(part))]) for part in range(2)]
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """``array[row]``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        addresses = _addresses(context, builder, *arguments)
+        return _join(builder, *(builder.load(at, align=4, typ=_VECTOR) for at in addresses))
+
+    return _LANES(_ROWS, types.intp), generate
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
+    """``array[row] = number``."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        addresses = _addresses(context, builder, *arguments[:2])
+        for part, address in zip(_split(builder, arguments[2]), addresses, strict=True):
+            builder.store(part, address, align=4)
+
+    return types.void(_ROWS, types.intp, _LANES), generate
+
+
+@intrinsic
+def spread(typing: Any, number: Any) -> Any:
+    """The same complex number in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        index = ir.IntType(32)
+        from_first = ir.Constant(ir.VectorType(index, LANES), None)
+        blank = ir.Constant(_VECTOR, ir.Undefined)
+        parts = [builder.insert_element(blank, p, index(0)) for p in _split(builder, arguments[0])]
+        return _join(builder, *(builder.shuffle_vector(p, blank, from_first) for p in parts))
+
+    return _LANES(types.complex64), generate
+
+
+@intrinsic
+def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """``left * right + addend``, in four fused instructions."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (a, b), (c, d), (real, imaginary) = (_split(builder, number) for number in arguments)
+        real = builder.fadd(real, builder.fmul(a, c, flags=_FUSE), flags=_FUSE)
+        real = builder.fsub(real, builder.fmul(b, d, flags=_FUSE), flags=_FUSE)
+        imaginary = builder.fadd(imaginary, builder.fmul(a, d, flags=_FUSE), flags=_FUSE)
+        imaginary = builder.fadd(imaginary, builder.fmul(b, c, flags=_FUSE), flags=_FUSE)
+        return _join(builder, real, imaginary)
+
+    return _LANES(_LANES, _LANES, _LANES), generate
+
+
+@intrinsic
+def _multiply(typing: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (a, b), (c, d) = (_split(builder, number) for number in arguments)
+        ac, bd, ad, bc = (builder.fmul(*p, flags=_FUSE) for p in ((a, c), (b, d), (a, d), (b, c)))
+        return _join(builder, builder.fsub(ac, bd, flags=_FUSE), builder.fadd(ad, bc, flags=_FUSE))
+
+    return _LANES(_LANES, _LANES), generate
+
+
+@overload(operator.mul)
+def _overload_product(left: Any, right: Any) -> Callable | None:
+    def product(left: Any, right: Any) -> Any:
+        return _multiply(left, right)
+
+    return product if left == _LANES and right == _LANES else None
