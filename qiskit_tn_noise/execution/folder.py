@@ -61,6 +61,10 @@ class Folder:
         saved = self.read("plan")
         return [[Piece(*piece) for piece in job] for job in saved[0]["jobs"]] if saved else []
 
+    def saved_digest(self) -> str:
+        saved = self.read("plan")
+        return saved[0]["digest"] if saved else ""
+
     def job_path(self, index: int) -> Path:
         return self.file(f"job-{index:04}")
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
 import time
 from collections.abc import Sequence
@@ -10,11 +9,11 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ..errors import TNNoiseError, require_integer
 from ..progress import progress_bar
 from ..tomography.shots import Shots
+from ..version_1.digest import pubs_digest
 from .cost import Pub, split_jobs
 from .folder import Folder
 from .local import LocalJob
@@ -53,7 +52,7 @@ class Run:
         self.folder = None if folder is None else Folder(folder)
         jobs = split_jobs(self.pubs, backend, max_settings)
         if self.folder:
-            jobs = self.folder.plan(jobs, _digest(self.pubs), backend_name(backend))
+            jobs = self.folder.plan(jobs, pubs_digest(self.pubs), backend_name(backend))
         self.tasks = [
             Task(index, pieces, self.pubs, self.folder, self.service)
             for index, pieces in enumerate(jobs)
@@ -142,28 +141,3 @@ class Run:
 
 def _shots_done(task: Task) -> int:
     return getattr(task.job, "shots_done", 0) if task.pending else task.num_shots
-
-
-def _digest(pubs: Sequence[Pub]) -> str:
-    digest = hashlib.sha256()
-    circuits: dict[int, bytes] = {}
-    for circuit, values, shots in pubs:
-        if id(circuit) not in circuits:
-            circuits[id(circuit)] = _describe(circuit)
-        digest.update(circuits[id(circuit)] + repr((values.shape, shots)).encode())
-        # Angles count only up to full turns, and their last digits may differ between machines.
-        digest.update((np.rint(values * 2**19 / np.pi).astype("<i8") % 2**20).tobytes())
-    return digest.hexdigest()
-
-
-def _describe(circuit: QuantumCircuit) -> bytes:
-    return repr(
-        [
-            (
-                item.name,
-                [circuit.find_bit(qubit).index for qubit in item.qubits],
-                None if item.is_parameterized() else [np.round(p, 6).tolist() for p in item.params],
-            )
-            for item in circuit.data
-        ]
-    ).encode()

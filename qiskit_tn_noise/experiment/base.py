@@ -19,12 +19,15 @@ from ..execution.samplers import backend_of
 from ..tomography.design import design_settings
 from ..tomography.settings import Settings
 from ..transpiler import Template
+from ..transpiler.native import Device
+from ..version_1 import design as version_1
 from .analysis import LayerTomographyAnalysis
 from .program import Cost, Program, in_rounds
 from .records import TaskJob
-from .saved import Design, read_design
+from .saved import Design, KeptSettings, read_design
 
 DEFAULT_SHOTS = 250
+DESIGN_OPTIONS = ("num_settings", "states", "depths", "locality", "seed")
 
 
 class SweptExperiment(BaseExperiment):
@@ -44,6 +47,8 @@ class SweptExperiment(BaseExperiment):
         self._drawn_seed = folder_seed(None, None)
         self._resumed: tuple[Settings, dict[str, Any]] | None = None
         self._folder: str | os.PathLike | None = None
+        # The design options of a config from version 1, which held a seed in place of settings.
+        self._version_1_options: dict[str, Any] | None = None
         super().__init__(physical_qubits, analysis=analysis, backend=backend_of(backend))
         if backend is not None and self.backend is None:
             raise TNNoiseError(f"backend must be a BackendV2, Batch or Session, not {backend!r}.")
@@ -53,9 +58,7 @@ class SweptExperiment(BaseExperiment):
     @classmethod
     def _default_experiment_options(cls) -> Options:
         options = super()._default_experiment_options()
-        options.update_options(
-            num_settings=None, states=None, depths=None, locality=None, seed=None
-        )
+        options.update_options(**dict.fromkeys(DESIGN_OPTIONS), kept_settings=None)
         return options
 
     def _set_backend(self, backend: Any) -> None:
@@ -80,8 +83,51 @@ class SweptExperiment(BaseExperiment):
     def _settings(self) -> Settings:
         if self._resumed:
             return self._resumed[0]
+        if (kept := self._kept_settings()) is not None:
+            return kept
+        if self._version_1_options is not None and self._version_1_options == self._asked():
+            return self._version_1_settings()
         rng = np.random.default_rng(self._seed)
         return in_rounds(design_settings(self.layers, **self._design_options(), seed=rng), rng)
+
+    def _asked(self) -> dict[str, Any]:
+        """The design options that were given, as plain values."""
+        given = {name: self.experiment_options[name] for name in DESIGN_OPTIONS}
+        return {name: np.asarray(v).tolist() for name, v in given.items() if v is not None}
+
+    def _kept_settings(self) -> Settings | None:
+        """The settings of the config that this experiment came from, while they still apply."""
+        if self.experiment_options.kept_settings is None:
+            return None
+        kept = KeptSettings.from_text(self.experiment_options.kept_settings)
+        if kept.options != self._asked() or kept.settings.num_qubits != self.num_qubits:
+            return None
+        if kept.had_backend or self.backend is None or "depths" in kept.options:
+            return kept.settings
+        # As in the original experiment, a first backend may shorten the default depths.
+        is_too_deep = kept.settings.depths.max() > max(self._design_options()["depths"])
+        return None if is_too_deep else kept.settings
+
+    def _version_1_settings(self) -> Settings:
+        options, depths = self.experiment_options, self.experiment_options.depths
+        if depths is None and options.locality is None:
+            depths = version_1.default_depths(
+                self.layers, self.physical_qubits, Device(self.backend)
+            )
+        states = options.states
+        if self.experiment_type == "NoiseCheck":
+            states = "pauli"
+            if options.depths is None:
+                repeats = max(self._design_options()["depths"]) > 1
+                depths = (0, 1, min(version_1.DEEPEST_CHECK, depths[-1]) if repeats else 1)
+        return version_1.draw_settings(
+            self.layers,
+            options.num_settings,
+            states=states,
+            depths=(0, 1) if depths is None else depths,
+            locality=options.locality,
+            seed=self._seed,
+        )
 
     def _program(self) -> Program:
         return Program(self.layers, self._settings(), self.physical_qubits, self.backend)
@@ -105,10 +151,26 @@ class SweptExperiment(BaseExperiment):
         }
 
     def config(self) -> Any:
-        """The configuration, with the seed even if it was drawn at random."""
-        config = super().config()
-        config.experiment_options["seed"] = self._seed
+        """The configuration, with the settings themselves and the seed that drew them."""
+        config, text = super().config(), self.experiment_options.kept_settings
+        was_kept = self._kept_settings() is not None and KeptSettings.from_text(text).had_backend
+        had_backend = was_kept or self.backend is not None or self._resumed is not None
+        kept = KeptSettings(self._settings(), self._asked() | {"seed": self._seed}, had_backend)
+        config.experiment_options.update(seed=self._seed, kept_settings=kept.to_text())
         return config
+
+    @classmethod
+    def from_config(cls, config: Any) -> Any:
+        """The experiment of a config from this release or an earlier one."""
+        experiment = super().from_config(config)
+        options = (
+            config.get("experiment_options", {})
+            if isinstance(config, dict)
+            else config.experiment_options
+        )
+        if "seed" in options and "kept_settings" not in options:
+            experiment._version_1_options = experiment._asked()
+        return experiment
 
     def _shots(self, shots: int | None = None) -> int:
         shots = self.run_options.get("shots") if shots is None else shots
@@ -206,11 +268,7 @@ class SweptExperiment(BaseExperiment):
 
     def _keep_design(self, folder: Folder) -> None:
         """Write the design to a new folder, or take over the one that is there."""
-        asked = {
-            name: np.asarray(value).tolist()
-            for name in ("num_settings", "states", "depths", "locality", "seed")
-            if (value := self.experiment_options[name]) is not None
-        }
+        asked = self._asked()
         saved = read_design(folder)
         if saved is None:
             origin = provenance(self.backend, self.physical_qubits)

@@ -1,10 +1,11 @@
-"""An experiment's design in a run folder."""
+"""An experiment's design in a run folder, and its settings in a config."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 
+from ..archive import from_text, refusing_damage, to_text
 from ..channels.storage import decode_layer, encode_layer
 from ..execution.folder import Folder
 from ..tomography.settings import Settings
@@ -38,10 +39,40 @@ def read_design(folder: Folder) -> Design | None:
     if (saved := folder.read("design")) is None:
         return None
     fields, arrays = saved
-    return Design(
-        [decode_layer(layer) for layer in fields["layers"]],
-        tuple(fields["physical_qubits"]),
-        decode_settings(arrays, fields["states"]),
-        fields["options"],
-        fields["provenance"],
-    )
+    with refusing_damage(folder.file("design")):
+        return Design(
+            [decode_layer(layer) for layer in fields["layers"]],
+            tuple(fields["physical_qubits"]),
+            decode_settings(arrays, fields["states"]),
+            fields["options"],
+            fields["provenance"],
+        )
+
+
+class KeptSettings(NamedTuple):
+    """The settings in a config.
+
+    Attributes:
+        settings: The settings themselves.
+        options: The design options that they were drawn for. Other options call for a new draw.
+        had_backend: Whether the default depths were chosen with a backend's errors in view.
+    """
+
+    settings: Settings
+    options: dict[str, Any]
+    had_backend: bool
+
+    def to_text(self) -> str:
+        fields = {
+            "states": self.settings.states,
+            "options": self.options,
+            "had_backend": self.had_backend,
+        }
+        return to_text("settings", fields, encode_settings(self.settings))
+
+    @classmethod
+    def from_text(cls, text: str) -> "KeptSettings":
+        fields, arrays = from_text(text, "settings")
+        with refusing_damage("The JSON value"):
+            settings = decode_settings(arrays, fields["states"])
+            return cls(settings, fields["options"], fields["had_backend"])

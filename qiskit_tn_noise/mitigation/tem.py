@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
+from ..archive import refusing_damage
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning, require_executor, require_integer
 from ..execution import check_provenance, device_seconds
 from ..tomography.shots import Shots
-from ..transpiler import Template
+from ..transpiler import LayeredCircuit, Template
+from ..version_1.cut.cutting import cut_circuit as cut_as_version_1
 from . import evaluation, measured
 from .maps import Maps
-from .noise import sheet_ptms
+from .noise import CircuitNoise, sheet_ptms
 from .options import Options
 from .plan import Plan, angles_to_run
+from .planned import FixedCut
 from .planner import Forecast, Goal, make_plan
 from .request import PubTypeError, PubValueError, Request, coerce_pub
 from .result import Cost, TEMResult
@@ -31,6 +35,12 @@ from .result import Cost, TEMResult
 # As in Qiskit's and Runtime's estimators.
 DEFAULT_PRECISION = 1 / 64
 PLAN_KEY = "qiskit_tn_noise_plan"
+# Far above rounding, and far below what another gate changes.
+CHECKSUM_TOLERANCE = 1e-6
+OTHER_CIRCUIT = (
+    "The result is from the pubs() of another circuit, or of one cut into other layers. "
+    "Build TEM with the circuit and layers that it was planned for."
+)
 
 
 class TEM:
@@ -82,7 +92,7 @@ class TEM:
         executor: Executor | None = None,
         progress: bool = True,
     ) -> None:
-        self._options = Options(
+        options = Options(
             twirl=twirl,
             method=method,
             max_bond=max_bond,
@@ -94,12 +104,32 @@ class TEM:
             progress=progress,
         )
         check_arguments(noise, seed, executor)
-        if backend is not None:
-            check_provenance(noise, backend)
-        if noise.report is not None and noise.report.quality == "bad":
-            warnings.warn(evaluation.BAD_FIT, TNNoiseWarning, stacklevel=2)
-        self._maps = Maps(circuit, noise, self._options, backend, executor)
-        self._circuit, self._backend, self._chain = circuit.copy(), backend, noise.physical_qubits
+        check_noise(noise, backend)
+        self._set_up(circuit, Maps(circuit, noise, options, backend, executor), backend, seed)
+
+    @classmethod
+    def _for_estimator(
+        cls,
+        circuit: QuantumCircuit,
+        noise: NoiseProfile,
+        backend: Any,
+        options: Mapping[str, Any],
+        cut: FixedCut | None = None,
+    ) -> TEM:
+        """From arguments that the estimator has checked, and perhaps with a cut that it stored."""
+        rest = dict(options)
+        executor = rest.pop("executor")
+        if cut is None:
+            maps = Maps(circuit, noise, Options(**rest), backend, executor)
+        else:
+            maps = _maps_of_cut(cut, noise, Options(**rest), executor)
+        tem = cls.__new__(cls)
+        tem._set_up(circuit, maps, backend, None)
+        return tem
+
+    def _set_up(self, circuit: QuantumCircuit, maps: Maps, backend: Any, seed: Any) -> None:
+        self._circuit, self._maps, self._options = circuit.copy(), maps, maps.options
+        self._backend, self._chain = backend, maps.profile.physical_qubits
         self._rng = np.random.default_rng(seed)
         self._planned: list[tuple[list[bytes], Plan]] = []
         self._warned: set[str] = set()
@@ -126,10 +156,9 @@ class TEM:
         request = self._request(observables, parameter_values)
         plan = self._plan(request, goal_of(precision, shots))
         self._planned.append(([each.key for each in request.observables], plan))
-        circuit, values, shots = self._pub(plan, self._rng)
-        circuit = circuit.copy()
+        circuit = self._template.circuit.copy()
         circuit.metadata = self._label(plan)
-        return [SamplerPub.coerce((circuit, values, shots))]
+        return [SamplerPub.coerce((circuit, self._angles(plan, self._rng), plan.shots))]
 
     def dry_run(
         self,
@@ -173,7 +202,8 @@ class TEM:
                 self._request(observables, parameter_values).values, plan.values
             ):
                 raise TNNoiseError("These shots ran with other parameter values. Leave them out.")
-            return self._evaluate(request, plan, measured.planned_shots(*registers.values()))
+            tem = self._as_planned(request, plan, metadata)
+            return tem._evaluate(request, plan, measured.planned_shots(*registers.values()))
         request = self._request(observables, parameter_values)
         found = next(iter(registers.values()))
         if PLAN_KEY in metadata or found.size != len(request.points):
@@ -209,12 +239,14 @@ class TEM:
             self._warn({"unmeasured": evaluation.unmeasured(forecast.bias)})
         return forecast.plan
 
-    def _pub(self, plan: Plan, rng: np.random.Generator) -> tuple[QuantumCircuit, np.ndarray, int]:
+    def _angles(self, plan: Plan, rng: np.random.Generator) -> np.ndarray:
+        """The template's parameter values for every setting of a plan."""
         sheets = self._maps.layered.sheets(plan.values)
         noise = self._maps.noise(plan.twirled)
         points = zip(sheets.reshape(-1, *sheets.shape[-4:]), plan.bases, plan.repeats, strict=True)
-        values = [angles_to_run(self._template, *point, noise, rng) for point in points]
-        return self._template.circuit, np.concatenate(values), plan.shots
+        return np.concatenate(
+            [angles_to_run(self._template, *point, noise, rng) for point in points]
+        )
 
     def _cost(self, forecast: Forecast) -> Cost:
         plan = forecast.plan
@@ -259,6 +291,22 @@ class TEM:
         flat = np.concatenate([np.ravel(part) for part in entries])
         return float(flat @ np.cos(np.arange(len(flat)) ** 1.5))
 
+    def _as_planned(self, request: Request, plan: Plan, metadata: Mapping) -> TEM:
+        """This TEM, or one with the cut of version 1 if the shots ran with that cut."""
+        if PLAN_KEY not in metadata:
+            return self
+        with refusing_damage("The plan in the result's metadata"):
+            checksum = float(metadata[PLAN_KEY]["checksum"])
+        if abs(self._checksum(plan) - checksum) <= CHECKSUM_TOLERANCE:
+            return self
+        noise, earlier = self._maps.profile, copy.copy(self)
+        cut = cut_as_version_1(self._circuit, self._chain, noise.layers, self._backend)
+        fixed = FixedCut.of(cut, request.points)
+        earlier._maps = _maps_of_cut(fixed, noise, self._options, self._maps.executor)
+        if abs(earlier._checksum(plan) - checksum) <= CHECKSUM_TOLERANCE:
+            return earlier
+        raise TNNoiseError(OTHER_CIRCUIT)
+
     def _find_plan(
         self, registers: Mapping[str, BitArray], metadata: Mapping, observables: Any
     ) -> Plan | None:
@@ -270,13 +318,10 @@ class TEM:
             return not others and shape == ((plan.num_settings,), len(self._chain))
 
         if PLAN_KEY in metadata:
-            plan = Plan.from_dict(metadata[PLAN_KEY])
-            same = fits(plan) and plan.values.shape[-1] == self._circuit.num_parameters
-            if not same or abs(self._checksum(plan) - metadata[PLAN_KEY]["checksum"]) > 1e-6:
-                raise TNNoiseError(
-                    "The result is from the pubs() of another circuit, or of one cut into other "
-                    "layers. Build TEM with the circuit and layers that it was planned for."
-                )
+            with refusing_damage("The plan in the result's metadata"):
+                plan = Plan.from_dict(metadata[PLAN_KEY])
+            if not fits(plan) or plan.values.shape[-1] != self._circuit.num_parameters:
+                raise TNNoiseError(OTHER_CIRCUIT)
             return plan
         fitting = [(keys, plan) for keys, plan in self._planned if fits(plan)]
         asked = [
@@ -291,6 +336,23 @@ class TEM:
                 "result. Use a new TEM for each call."
             )
         return plans[-1] if plans else None
+
+
+def _maps_of_cut(
+    cut: FixedCut, noise: NoiseProfile, options: Options, executor: Executor | None
+) -> Maps:
+    maps = Maps(QuantumCircuit(max(noise.physical_qubits) + 1), noise, options, None, executor)
+    maps.layered = cast(LayeredCircuit, cut)
+    maps.plain = CircuitNoise.of(maps.layered, noise)
+    return maps
+
+
+def check_noise(noise: NoiseProfile, backend: Any) -> None:
+    """Refuse a profile that is not the backend's, and warn of one that is old or fits badly."""
+    if backend is not None:
+        check_provenance(noise, backend)
+    if noise.report is not None and noise.report.quality == "bad":
+        warnings.warn(evaluation.BAD_FIT, TNNoiseWarning, stacklevel=3)
 
 
 def goal_of(precision: float | None, shots: int | None = None) -> Goal:

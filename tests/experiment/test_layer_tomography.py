@@ -35,6 +35,7 @@ from qiskit_tn_noise import (
     learn_noise,
 )
 from qiskit_tn_noise.channels.pauli import STATES
+from qiskit_tn_noise.experiment import base
 from qiskit_tn_noise.experiment.records import read_records
 from qiskit_tn_noise.tomography.rotations import FRAME_UNITARIES
 
@@ -187,6 +188,25 @@ def test_copies_configs_and_json_have_the_same_settings():
     for other in (experiment.copy(), LayerTomography.from_config(experiment.config()), decoded):
         assert other.circuits() == experiment.circuits()
         assert other.run_options.shots == 7
+
+
+def test_json_holds_the_settings_themselves_until_the_design_changes(monkeypatch):
+    backend = GenericBackendV2(2, seed=0)
+    backend.target.update_instruction_properties("cx", (0, 1), InstructionProperties(3e-7, 0.06))
+    experiment, unplaced = (
+        LayerTomography(brick_layer(2), given, num_settings=6) for given in (backend, None)
+    )
+    circuits, text = experiment.circuits(), json.dumps(experiment, cls=ExperimentEncoder)
+    placed = LayerTomography.from_config(unplaced.config())
+    placed.backend = backend
+    assert placed.estimate().depths == experiment.estimate().depths != unplaced.estimate().depths
+    # A later release draws other settings from the same seed.
+    draw = base.design_settings
+    monkeypatch.setattr(base, "design_settings", lambda *a, **k: draw(*a, **k | {"seed": 0}))
+    decoded = json.loads(text, cls=ExperimentDecoder)
+    assert decoded.circuits() == circuits != experiment.circuits()
+    decoded.set_experiment_options(depths=(0, 1))
+    assert decoded.estimate().depths == (0, 1)
 
 
 @pytest.mark.parametrize("composite", [BatchExperiment, ParallelExperiment])

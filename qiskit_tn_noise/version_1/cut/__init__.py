@@ -1,0 +1,1 @@
+"""How version 1 cut a circuit into the layers of a profile."""
