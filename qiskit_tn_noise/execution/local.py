@@ -66,7 +66,7 @@ class LocalSampler(BaseSamplerV2):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._start_idle()
 
     def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> LocalJob:
@@ -88,10 +88,7 @@ class LocalSampler(BaseSamplerV2):
             return lambda job: [self._sample(pub, rng, job) for pub in pubs]
         sweeps = [Sweep(pub.circuit, _values(pub), pub.shots) for pub in pubs]
         queued = queue_sweeps(self.backend, sweeps)
-        # The values salt the seed, so that learning and mitigation may share one.
-        salts = [zlib.crc32(sweep.values.tobytes()) for sweep in sweeps]
-        salted = np.random.default_rng([*rng.integers(2**32, size=4), *salts])
-        return lambda job: list(map(_pub_result, pubs, queued.sample(salted, job.advance)))
+        return lambda job: list(map(_pub_result, pubs, queued.sample(rng, job.advance)))
 
     def _sample(self, pub: SamplerPub, rng: np.random.Generator, job: LocalJob) -> SamplerPubResult:
         from .aer import independent_parts

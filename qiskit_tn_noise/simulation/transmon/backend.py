@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import copy
 import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.providers import BackendV2, JobV1, Options
-from qiskit.transpiler import Target
+from qiskit.providers import BackendV2, JobV1
+from qiskit_aer import AerSimulator
 
-from ...errors import TNNoiseError, TNNoiseWarning, require_integer
+from ...errors import TNNoiseError, require_integer
 from .calibration import (
     CROSS_RESONANCE_GATES,
     EAGLE,
@@ -24,7 +23,7 @@ from .calibration import (
     read_calibration,
 )
 from .drift import Drift
-from .results import FinishedJob, experiment_result
+from .run_format import Binds, FinishedJob, bound_values, experiment_result, run_options_of
 from .sweeps import Sweep, SweepJob
 from .target import build_target
 from .values import EFFECTS, Values, draw_values, replace_values, scale_values
@@ -33,7 +32,7 @@ from .values import EFFECTS, Values, draw_values, replace_values, scale_values
 _CLOCK_LOCK = threading.Lock()
 
 
-class TransmonSimulator(BackendV2):
+class TransmonSimulator(AerSimulator):
     """A backend of transmons whose gates take time, while noise acts on every qubit.
 
     It shares no model with the fit, so it tests learning and mitigation as a device would. Make
@@ -43,6 +42,9 @@ class TransmonSimulator(BackendV2):
       have their own seed: the option ``seed_simulator``, or that of ``learn_noise`` and the like.
     - A scale for each of :attr:`EFFECTS`, which multiplies its usual size. 0 switches it off.
       All are 1 by default, but for ``drift``, which is 0.
+
+    It runs none of Aer's engines. It derives from ``AerSimulator`` because Aer's and Runtime's
+    samplers would otherwise replace it by a noise model made from its reported errors.
 
     Example:
         >>> device = TransmonSimulator.heron_like(4, seed=1, leakage=0, pulse_errors=5)
@@ -55,11 +57,12 @@ class TransmonSimulator(BackendV2):
     def __init__(
         self, calibration: Calibration, rng: np.random.Generator, scales: Mapping[str, float]
     ) -> None:
-        super().__init__(name=calibration.name, backend_version="1")
+        values = scale_values(draw_values(calibration, rng), scales)
+        super().__init__(target=build_target(calibration, values))
+        self.name = calibration.name
         self._calibration = calibration
-        self._values = scale_values(draw_values(calibration, rng), scales)
+        self._values = values
         self._drift = Drift(int(rng.integers(2**63)), float(scales.get("drift", 0)))
-        self._target = build_target(calibration, self._values)
         self._clock = 0.0
 
     @classmethod
@@ -152,44 +155,40 @@ class TransmonSimulator(BackendV2):
             self._clock = float(seconds)
 
     @property
-    def target(self) -> Target:
-        return self._target
-
-    @property
-    def max_circuits(self) -> None:
-        return None
-
-    @property
     def default_rep_delay(self) -> float:
         """The wait between shots, in seconds."""
         return self._calibration.repetition_delay
 
-    @classmethod
-    def _default_options(cls) -> Options:
-        return Options(shots=1024, memory=False, seed_simulator=None)
+    def run(
+        self,
+        circuits: QuantumCircuit | Sequence[QuantumCircuit],
+        parameter_binds: Sequence[Binds] | None = None,
+        **run_options: Any,
+    ) -> JobV1:
+        """Simulate circuits, and return their finished job.
 
-    def run(self, run_input: QuantumCircuit | Sequence[QuantumCircuit], **options: Any) -> JobV1:
-        """Simulate bound circuits, with the options ``shots``, ``memory``, ``seed_simulator``."""
-        circuits = list(run_input) if isinstance(run_input, Sequence) else [run_input]
-        given = {name: value for name, value in options.items() if value is not None}
-        if unknown := sorted(given.keys() - self.options.keys()):
-            warnings.warn(
-                f"The transmon simulator ignores the options {unknown}.", TNNoiseWarning, 2
-            )
-        chosen = {**self.options, **given}
-        shots = require_integer("shots", chosen["shots"])
-        rng = _generator("seed_simulator", chosen["seed_simulator"])
-        for circuit in circuits:
-            if not isinstance(circuit, QuantumCircuit):
-                raise TNNoiseError(f"run takes circuits, not {circuit!r}.")
-            if circuit.num_parameters:
-                raise TNNoiseError(f"Bind the parameters of {circuit.name!r}, or use a sampler.")
-            if not circuit.num_clbits:
-                raise TNNoiseError(f"The circuit {circuit.name!r} measures nothing.")
-        job = queue_sweeps(self, [Sweep(circuit, np.empty((1, 0)), shots) for circuit in circuits])
+        Args:
+            circuits: In the device's gates, with measurements at the end.
+            parameter_binds: As in Aer: for each circuit, the values that each parameter takes.
+            **run_options: ``shots``, ``memory`` and ``seed_simulator``.
+        """
+        circuits = list(circuits) if isinstance(circuits, Sequence) else [circuits]
+        binds = parameter_binds or [{}] * len(circuits)
+        if len(binds) != len(circuits):
+            raise TNNoiseError("parameter_binds needs one mapping for each circuit.")
+        options = run_options_of(self.options, run_options)
+        shots = require_integer("shots", options["shots"])
+        rng = _generator("seed_simulator", options["seed_simulator"])
+        sweeps = [
+            Sweep(circuit, bound_values(circuit, values), shots)
+            for circuit, values in zip(circuits, binds, strict=True)
+        ]
         experiments = [
-            experiment_result(circuit, packed[0], chosen["memory"])
-            for circuit, packed in zip(circuits, job.sample(rng), strict=True)
+            experiment_result(circuit, rows, options["memory"])
+            for circuit, packed in zip(
+                circuits, queue_sweeps(self, sweeps).sample(rng), strict=True
+            )
+            for rows in packed
         ]
         return FinishedJob(self, experiments)
 
@@ -199,6 +198,8 @@ class TransmonSimulator(BackendV2):
 
 def queue_sweeps(device: TransmonSimulator, sweeps: Sequence[Sweep]) -> SweepJob:
     """Check a job, and give it the next stretch of the device's time."""
+    if device.options.noise_model is not None:
+        raise TNNoiseError("The transmon simulator takes no noise_model. Use its scales.")
     job = SweepJob(sweeps, device._calibration, device._values, device._drift)
     with _CLOCK_LOCK:
         job.start = device._clock

@@ -2,9 +2,13 @@
 
 The shots of a block share the gates of one binding and nothing else: each has its own
 preparation, detunings, time on the clock, jumps and leaked qubits.
+
+Every rotation is split into a turn about an axis in the XY plane, and a Z rotation that is carried
+on to the qubit's next turn, as a device does with ``rz``. The nodes and the measurement commute
+with it, and no jump's statistics depend on it. This halves the arithmetic.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -18,6 +22,8 @@ inlined = njit(cache=True, nogil=True, error_model="numpy", inline="always")
 
 # Up to this size of exponent, four terms of the exponential's series are exact in float32.
 SMALL_EXPONENT = 0.03
+# The numbers that describe one operation; see _bind.
+SCALE, UPPER, LOWER = range(3)
 
 
 class Workspace(NamedTuple):
@@ -27,7 +33,7 @@ class Workspace(NamedTuple):
         state: A row for each basis state.
         exponents: For each site, how its 1 evolves without a jump: -1 / (2 T1) - i detuning.
         factors: Products of the sites' factors at a node, as :func:`_fill_factors` makes them.
-        matrix: The entries of the operation at hand.
+        matrix: The numbers of the operation at hand.
     """
 
     state: np.ndarray
@@ -38,7 +44,7 @@ class Workspace(NamedTuple):
     @classmethod
     def for_sites(cls, sites: int) -> "Workspace":
         factors = 2 ** (sites // 2) + 2 ** (sites - sites // 2)
-        return cls(empty_rows(2**sites), empty_rows(sites), empty_rows(factors), empty_rows(4))
+        return cls(empty_rows(2**sites), empty_rows(sites), empty_rows(factors), empty_rows(3))
 
 
 @compiled
@@ -58,11 +64,11 @@ def run_shots(
     """
     bindings, shots = epochs.shape
     outcomes = np.empty((bindings, shots), dtype=np.int32)
-    matrices = np.empty((len(steps.operations), 4), dtype=np.complex64)
+    matrices = np.empty((len(steps.operations), 3), dtype=np.complex64)
     lane_epochs = np.empty(LANES, dtype=np.int64)
     lane_outcomes = np.empty(LANES, dtype=np.int32)
     for binding in range(bindings):
-        _bind(steps, angles[binding], matrices)
+        _bind(steps, angles[binding], len(work.exponents), matrices)
         for first in range(0, shots, LANES):
             for lane in range(LANES):
                 lane_epochs[lane] = epochs[binding, min(first + lane, shots - 1)]
@@ -75,35 +81,45 @@ def run_shots(
 
 
 @compiled
-def _bind(steps: Steps, angles: np.ndarray, matrices: np.ndarray) -> None:
-    """Each operation's 2x2 matrix, row by row.
-
-    That of ``ZX`` acts on the target if the control is 0. That of ``ZZ`` acts on the parity, and
-    that of ``PHASE_11`` on the product of the two bits.
-    """
-    operations, indices, rotations = steps.operations, steps.rotation_indices, steps.rotations
-    # A rotation is [[a, -conj(b)], [b, conj(a)]]. Products are taken in double precision.
-    a = np.ones(len(operations), dtype=np.complex128)
-    b = np.zeros(len(operations), dtype=np.complex128)
+def _products(steps: Steps, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``a`` and ``b`` of each operation's whole rotation ``[[a, -conj(b)], [b, conj(a)]]``."""
+    indices, rotations = steps.rotation_indices, steps.rotations
+    a = np.ones(len(steps.operations), dtype=np.complex128)
+    b = np.zeros(len(steps.operations), dtype=np.complex128)
     for row in range(len(rotations)):
         index = indices[row, 0]
         half = (rotations[row, 0] + rotations[row, 1] * angles[indices[row, 1]]) / 2
         x, y, z = rotations[row, 2], rotations[row, 3], rotations[row, 4]
-        if operations[index, 0] == ZX:
-            x, z = 1.0, 0.0
         new_a = complex(np.cos(half), -z * np.sin(half))
         new_b = complex(y, -x) * np.sin(half)
         old_a, old_b = a[index], b[index]
         a[index] = new_a * old_a - np.conj(new_b) * old_b
         b[index] = new_b * old_a + np.conj(new_a) * old_b
-    for index in range(len(operations)):
-        matrices[index, 0] = a[index]
-        matrices[index, 1] = -np.conj(b[index])
-        matrices[index, 2] = b[index]
-        matrices[index, 3] = np.conj(a[index])
-        if operations[index, 0] == PHASE_11:
-            matrices[index, 0] = 1
-            matrices[index, 3] = np.conj(a[index]) ** 2
+    return a, b
+
+
+@compiled
+def _bind(steps: Steps, angles: np.ndarray, sites: int, matrices: np.ndarray) -> None:
+    """Write each operation's three numbers ``(scale, upper, lower)``.
+
+    A turn is ``scale * [[1, upper], [lower, 1]]``, and so is ``ZX`` where the control is 0.
+    The diagonal operations have their phase in ``scale``. No turn comes near pi, so ``a`` is not 0.
+    """
+    a, b = _products(steps, angles)
+    # The Z rotation that each site is still owed is diag(carried, conj(carried)).
+    carried = np.ones(sites, dtype=np.complex128)
+    for index in range(len(a)):
+        kind, target = steps.operations[index, 0], steps.operations[index, 2]
+        if kind in (TURN, ZX):
+            scale = np.sqrt(a[index].real ** 2 + a[index].imag ** 2)
+            owed = carried[target]
+            carried[target] = owed * a[index] * (1 / scale)
+            lower = b[index] * owed * carried[target] * (1 / scale)
+            matrices[index, SCALE] = scale
+            matrices[index, UPPER] = -np.conj(lower)
+            matrices[index, LOWER] = lower
+        else:
+            matrices[index, SCALE] = np.conj(a[index]) ** 2
 
 
 @compiled
@@ -141,6 +157,7 @@ def _evolve(
     jump_node = _first_node(noise.jumps, next_jumps)
     fastest = np.abs(work.exponents).max()
     factor_seconds = -1.0
+    scale = spread(1 + 0j)  # of the turns since the last node, which the next one applies
     for index in range(len(operations)):
         kind, site, partner = operations[index, 0], operations[index, 1], operations[index, 2]
         if kind == NODE:
@@ -155,21 +172,24 @@ def _evolve(
             if steps.node_seconds[node] != factor_seconds:
                 factor_seconds = steps.node_seconds[node]
                 _fill_factors(factors, work.exponents, factor_seconds, fastest)
-            _apply_node(state, factors, zz_phases, row, len(work.exponents) // 2)
+            _apply_node(state, factors, zz_phases[row], scale, len(work.exponents) // 2)
+            scale = spread(1 + 0j)
             continue
-        for entry in range(4):
+        for entry in range(3):
             store(matrix, entry, spread(matrices[index, entry]))
         sites = 1 << site | 1 << partner
         if leaked_anywhere & sites:
             _skip_leaked(matrix, leaked, sites)
-        if kind == TURN:
-            _apply_turn(state, matrix, 1 << site)
-        elif kind == ZX:
-            _apply_zx(state, matrix, 1 << site, 1 << partner)
-        elif kind == ZZ:
-            _apply_zz(state, matrix, site, partner)
-        else:
+        if kind == ZZ:
+            _apply_zz(state, matrix, 1 << site, 1 << partner)
+        elif kind == PHASE_11:
             _apply_phase_11(state, matrix, sites)
+        else:
+            scale = scale * load(matrix, SCALE)
+            if kind == TURN:
+                _apply_turn(state, matrix, 1 << site)
+            else:
+                _apply_zx(state, matrix, 1 << site, 1 << partner)
 
 
 @compiled
@@ -208,8 +228,8 @@ def _skip_leaked(matrix: np.ndarray, leaked: np.ndarray, sites: int) -> None:
     """A drive does nothing in the shots in which one of its qubits has leaked."""
     for lane in range(LANES):
         if leaked[lane] & sites:
-            for entry in range(4):
-                matrix[entry, 0, lane] = 1 if entry in (0, 3) else 0
+            for entry in range(3):
+                matrix[entry, 0, lane] = 1 if entry == SCALE else 0
                 matrix[entry, 1, lane] = 0
 
 
@@ -244,53 +264,68 @@ def _fill_factors(
 
 @inlined
 def _apply_node(
-    state: np.ndarray, factors: np.ndarray, zz_phases: np.ndarray, row: int, lower_sites: int
+    state: np.ndarray, factors: np.ndarray, zz_phases: np.ndarray, scale: Any, lower_sites: int
 ) -> None:
     lower_states = 1 << lower_sites
     for upper in range(len(state) >> lower_sites):
-        upper_factor = load(factors, lower_states + upper)
+        upper_factor = scale * load(factors, lower_states + upper)
         for lower in range(lower_states):
             index = upper * lower_states + lower
-            factor = upper_factor * load(factors, lower) * spread(zz_phases[row, index])
+            factor = upper_factor * load(factors, lower) * spread(zz_phases[index])
             store(state, index, factor * load(state, index))
 
 
 @inlined
 def _apply_turn(state: np.ndarray, matrix: np.ndarray, mask: int) -> None:
-    m00, m01, m10, m11 = load(matrix, 0), load(matrix, 1), load(matrix, 2), load(matrix, 3)
+    upper, lower = load(matrix, UPPER), load(matrix, LOWER)
     for pair in range(len(state) // 2):
         index = pair + (pair & -mask)  # a 0 is put in at the site's bit
-        ground, excited = load(state, index), load(state, index + mask)
-        store(state, index, multiply_add(m00, ground, m01 * excited))
-        store(state, index + mask, multiply_add(m10, ground, m11 * excited))
+        _turn_pair(state, index, index + mask, upper, lower)
 
 
 @inlined
 def _apply_zx(state: np.ndarray, matrix: np.ndarray, control: int, target: int) -> None:
-    stay, forwards = load(matrix, 0), load(matrix, 1)
-    backwards = forwards * spread(-1 + 0j)
-    for pair in range(len(state) // 2):
-        index = pair + (pair & -target)
-        flip = backwards if index & control else forwards
-        ground, excited = load(state, index), load(state, index + target)
-        store(state, index, multiply_add(stay, ground, flip * excited))
-        store(state, index + target, multiply_add(flip, ground, stay * excited))
+    upper, lower = load(matrix, UPPER), load(matrix, LOWER)
+    reversed_upper = upper * spread(-1 + 0j)
+    reversed_lower = lower * spread(-1 + 0j)
+    index = 0
+    while index < len(state):
+        _turn_pair(state, index, index + target, upper, lower)
+        _turn_pair(state, index + control, index + control + target, reversed_upper, reversed_lower)
+        index = _next_without(index, control | target)
 
 
 @inlined
-def _apply_zz(state: np.ndarray, matrix: np.ndarray, site: int, partner: int) -> None:
-    for index in range(len(state)):
-        parity = (index >> site ^ index >> partner) & 1
-        store(state, index, load(matrix, 3 * parity) * load(state, index))
+def _turn_pair(state: np.ndarray, first: int, second: int, upper: Any, lower: Any) -> None:
+    ground, excited = load(state, first), load(state, second)
+    store(state, first, multiply_add(upper, excited, ground))
+    store(state, second, multiply_add(lower, ground, excited))
+
+
+@inlined
+def _apply_zz(state: np.ndarray, matrix: np.ndarray, first: int, second: int) -> None:
+    """A phase on the states in which the two bits differ."""
+    phase = load(matrix, SCALE)
+    index = 0
+    while index < len(state):
+        store(state, index + first, phase * load(state, index + first))
+        store(state, index + second, phase * load(state, index + second))
+        index = _next_without(index, first | second)
+
+
+@inlined
+def _next_without(index: int, bits: int) -> int:
+    """The next index in which ``bits`` are 0."""
+    return ((index | bits) + 1) & ~bits
 
 
 @inlined
 def _apply_phase_11(state: np.ndarray, matrix: np.ndarray, sites: int) -> None:
-    phase = load(matrix, 3)
-    index = sites
+    phase = load(matrix, SCALE)
+    index = 0
     while index < len(state):
-        store(state, index, phase * load(state, index))
-        index = (index + 1) | sites
+        store(state, index + sites, phase * load(state, index + sites))
+        index = _next_without(index, sites)
 
 
 @compiled

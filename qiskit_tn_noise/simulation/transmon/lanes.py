@@ -25,6 +25,8 @@ _ROWS = types.Array(types.float32, 3, "C")
 # Lets LLVM fuse a product and a sum into one instruction.
 _FUSE = ("contract",)
 _CACHE_LINE = 64
+# Callers leave out an intrinsic's first argument, which numba's annotations do not express.
+_instruction: Any = intrinsic
 
 
 class _Lanes(types.Type):
@@ -65,7 +67,7 @@ def _addresses(context: Any, builder: Any, array: Any, row: Any) -> list[Any]:
     return [builder.gep(vectors, [builder.add(first, row.type(part))]) for part in range(2)]
 
 
-@intrinsic
+@_instruction
 def load(typing: Any, array: Any, row: Any) -> Any:
     """``array[row]``."""
 
@@ -76,7 +78,7 @@ def load(typing: Any, array: Any, row: Any) -> Any:
     return _LANES(_ROWS, types.intp), generate
 
 
-@intrinsic
+@_instruction
 def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
     """``array[row] = number``."""
 
@@ -88,7 +90,7 @@ def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
     return types.void(_ROWS, types.intp, _LANES), generate
 
 
-@intrinsic
+@_instruction
 def spread(typing: Any, number: Any) -> Any:
     """The same complex number in every lane."""
 
@@ -102,7 +104,7 @@ def spread(typing: Any, number: Any) -> Any:
     return _LANES(types.complex64), generate
 
 
-@intrinsic
+@_instruction
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """``left * right + addend``, in four fused instructions."""
 
@@ -117,7 +119,7 @@ def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     return _LANES(_LANES, _LANES, _LANES), generate
 
 
-@intrinsic
+@_instruction
 def _multiply(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (a, b), (c, d) = (_split(builder, number) for number in arguments)

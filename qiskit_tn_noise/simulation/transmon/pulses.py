@@ -7,6 +7,7 @@ from .calibration import Calibration, coupler
 from .schedule import TimedGate
 from .values import Values
 
+X_AXIS = (1.0, 0.0, 0.0)
 Z_AXIS = (0.0, 0.0, 1.0)
 
 
@@ -14,8 +15,8 @@ class Pulse(NamedTuple):
     """A constant drive between two times, in samples of ``dt``.
 
     Attributes:
-        generator: ``"axis"`` turns one qubit about ``axis``. ``"zz"`` and ``"zx"`` are the gates
-            ``rzz`` and ``rzx``, and ``"11"`` is ``cp``.
+        generator: ``"axis"`` turns one qubit about ``axis``. ``"zx"`` turns the second qubit
+            about it, backwards if the first is 1. ``"zz"`` is ``rzz``, and ``"11"`` is ``cp``.
         angle: The whole pulse turns by this, plus ``gain`` times the swept angle in ``column``.
     """
 
@@ -73,9 +74,9 @@ def _cross_resonance(
     echo_stop = echo_start + length
     return [
         *before,
-        Pulse("zx", gate.qubits, start, echo_start, gain * pi / 4),
+        Pulse("zx", gate.qubits, start, echo_start, gain * pi / 4, X_AXIS),
         _x_pulse("x", control, echo_start, echo_stop, values),
-        Pulse("zx", gate.qubits, echo_stop, gate.stop, -gain * pi / 4),
+        Pulse("zx", gate.qubits, echo_stop, gate.stop, -gain * pi / 4, X_AXIS),
     ]
 
 

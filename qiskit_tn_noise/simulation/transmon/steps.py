@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import TNNoiseError
 from .calibration import Calibration, Pair, coupler
 from .pulses import Pulse, pulses_of
 from .schedule import Schedule, TimedGate
@@ -29,6 +30,8 @@ INNER_SHARE = 1 - 2 * OUTER_SHARE
 MAX_DRIVE_ANGLE = 1.1 * pi / 2
 MAX_NOISE_ANGLE = 0.2
 MAX_DECAY = 0.01
+# Bounds the memory of the tables of jumps. It allows some 10,000 layers.
+MAX_NODES = 200_000
 
 
 class Steps(NamedTuple):
@@ -138,6 +141,11 @@ class _Builder:
             2 * pi * noise_hertz * seconds / MAX_NOISE_ANGLE,
             self.decay_rate * seconds / MAX_DECAY,
         )
+        if len(self.node_seconds) + 2 * needed > MAX_NODES:
+            raise TNNoiseError(
+                f"The circuit needs more than {MAX_NODES // 2:,} time steps. Shorten it or its "
+                "delays, or check that the device's values are in seconds and hertz."
+            )
         count = max(1, ceil(needed))
         between = [INNER_SHARE, 2 * OUTER_SHARE] * count
         for index, part in enumerate([OUTER_SHARE, *between[:-1], OUTER_SHARE]):

@@ -1,5 +1,6 @@
 """A job of swept circuits: its time on the device's clock, its shots, and their readout."""
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from .schedule import Schedule, schedule_circuit
 from .steps import build_steps
 from .values import Values
 
-# The state of a block of shots then takes 8 MB, and a shot of one layer a millisecond.
+# The state of a block of shots then takes 8 MB, and a shot of one layer about a millisecond.
 MAX_JOINED_QUBITS = 16
 # One call of the kernel updates about this many amplitudes, which takes a twentieth of a second,
 # and holds at most this many shots. Between calls, a job reports progress and can be cancelled.
@@ -59,6 +60,7 @@ class SweepJob:
         self._values = values
         self._drift = drift
         self._sweeps: list[_Scheduled] = []
+        self._salts = [zlib.crc32(sweep.values.tobytes()) for sweep in sweeps]
         self.start = 0.0
         self.seconds = 0.0
         pause = calibration.readout_duration + calibration.repetition_delay
@@ -79,9 +81,10 @@ class SweepJob:
         The job runs a shot of every binding of every sweep, then the next shot of each.
         ``progress`` is told each number of new shots, and may raise to stop the job.
         """
-        count = int(
-            np.clip(self.seconds / SHORTEST_EPOCH, 1, MAX_EPOCHS if self._drift.scale else 1)
-        )
+        # The values salt the seed, so that learning and mitigation may share one.
+        rng = np.random.default_rng([*rng.integers(2**32, size=4), *self._salts])
+        most = MAX_EPOCHS if self._drift.scale else 1
+        count = int(np.clip(self.seconds / SHORTEST_EPOCH, 1, most))
         times = self.start + self.seconds * (np.arange(count) + 0.5) / count
         total = sum(len(sweep.angles) for sweep in self._sweeps)
         before = 0
