@@ -30,9 +30,8 @@ def truncation_errors(width: int, count: int) -> list:
         chain, worst = BlockChain(blocks, exact.noisy_layer(truth, 0), bond), np.zeros(2)
         for k, states in enumerate(exact.prepared_states(truth, settings)):
             effects = truth.spam.povms[range(width), settings.bases[k]]
-            tensors, loss = chain.distribution(
-                states, FRAME_PTMS[settings.frames[k]], depth, effects
-            )
+            frames, twirls = FRAME_PTMS[settings.frames[k]], settings.by_sheet(settings.twirls)[k]
+            tensors, loss = chain.distribution(states, frames, twirls, effects)
             vector = np.ones((1, 1))
             for tensor in tensors:
                 vector = (vector @ tensor).reshape(-1, tensor.shape[2])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..tables import Table
 
@@ -33,6 +33,16 @@ class FitCheck:
     predicted: float
 
 
+class Misfit(NamedTuple):
+    """What the model misses on one site; :class:`FitReport` explains the fields."""
+
+    layer: int
+    site: int
+    signal: float
+    decay: float
+    angle: float
+
+
 @dataclass(frozen=True, repr=False)
 class FitReport:
     """The account of a fit.
@@ -48,6 +58,9 @@ class FitReport:
         notes: Assumptions and choices that a reader should know.
         history: Curves by name, such as ``"loss"``, with one value for each step.
         details: Further plain numbers and text, such as the shots and seconds used.
+        misfits: Each ``(layer, site, signal, decay, angle)`` by which the model is seen to miss
+            the data: a relative error of the signal, a relative error for each application of the
+            layer, and a rotation in radians. Mitigation widens its error bars by them.
     """
 
     model: str
@@ -60,6 +73,7 @@ class FitReport:
     notes: tuple[str, ...] = ()
     history: dict[str, list[float]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
+    misfits: tuple[Misfit, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values that JSON can hold."""
@@ -73,7 +87,9 @@ class FitReport:
         )
         texts = {name: tuple(fields[name]) for name in ("problems", "notes")}
         suspects = tuple((layer, site) for layer, site in fields.get("suspects", ()))
-        return cls(**{**fields, **texts, "checks": tuple(checks), "suspects": suspects})
+        misfits = tuple(Misfit(*misfit) for misfit in fields.get("misfits", ()))
+        rebuilt = {"checks": tuple(checks), "suspects": suspects, "misfits": misfits}
+        return cls(**{**fields, **texts, **rebuilt})
 
     def _table(self) -> Table:
         chi = self.reduced_chi_squared

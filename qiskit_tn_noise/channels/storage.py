@@ -213,6 +213,7 @@ def decode_report(fields: dict[str, Any], num_layers: int, num_qubits: int) -> F
     texts = (report.model, report.spam, report.quality, *report.problems, *report.notes)
     numbers = [value for curve in report.history.values() for value in curve]
     numbers += [x for c in report.checks for x in (*astuple(c)[2:], c.layer, *c.sites)]
+    numbers += [value for misfit in report.misfits for value in misfit]
     if (
         not all(isinstance(text, str) for text in texts)
         or not all(isinstance(number, Real) for number in numbers)
@@ -220,6 +221,8 @@ def decode_report(fields: dict[str, Any], num_layers: int, num_qubits: int) -> F
         or not isinstance(report.details, dict)
         or not all(check.layer in range(-1, num_layers) for check in report.checks)
         or not all(c.sites and set(c.sites) <= set(range(num_qubits)) for c in report.checks)
+        or not all(type(m.site) is int and 0 <= m.site < num_qubits for m in report.misfits)
+        or not np.isfinite(report.misfits).all()
     ):
         raise ValueError("its report is malformed")
     return report

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..channels.pauli import PAULIS
 from ..execution.cost import Pub
 from ..tables import Table
+from ..tomography.pulses import with_phases
 from ..tomography.rotations import BASIS_UNITARIES, FRAME_UNITARIES, PREPARATION_UNITARIES
-from ..tomography.settings import FIELDS, Settings
+from ..tomography.settings import FIELDS, SHEET_FIELDS, Settings
 from ..transpiler import Template
 from ..transpiler.native import Device
 
@@ -29,13 +31,21 @@ def in_rounds(settings: Settings, rng: np.random.Generator) -> Settings:
     keys = _keys(settings)
     groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
     pairs = np.clip(max(map(len, groups)) // (2 * SETTINGS_PER_PUB), 1, MAX_ROUNDS // 2)
-    blocks = [np.array_split(group, 2 * pairs) for group in groups]
+    is_twin = settings.twins()
+    blocks = [_split(group, is_twin[group], 2 * pairs) for group in groups]
     order = []
     for pair in range(pairs):
         turns = rng.permutation(len(groups))
         order += [blocks[turn][2 * pair] for turn in turns]
         order += [blocks[turn][2 * pair + 1] for turn in turns[::-1]]
     return settings.select(np.concatenate(order))
+
+
+def _split(indices: np.ndarray, is_twin: np.ndarray, count: int) -> list[np.ndarray]:
+    """Nearly equal parts, none of which starts with the second of two twins."""
+    sizes = [len(part) for part in np.array_split(indices[~is_twin], count)]
+    starts = np.r_[np.flatnonzero(~is_twin), len(indices)]
+    return np.split(indices, starts[np.cumsum(sizes)[:-1]])
 
 
 def _keys(settings: Settings) -> np.ndarray:
@@ -67,7 +77,7 @@ class Program:
 
     def pubs(self, shots: int) -> list[Pub]:
         return [
-            (template.circuit, template.bind(_sheets(block)), shots)
+            (template.circuit, with_phases(template.bind(_sheets(block)), block.phases), shots)
             for template, block in zip(self.templates, self.blocks, strict=True)
         ]
 
@@ -78,6 +88,8 @@ class Program:
             for index, row in enumerate(values):
                 circuit = template.assign_parameters(row)
                 circuit.metadata = {name: getattr(block, name)[index].tolist() for name in FIELDS}
+                for name in SHEET_FIELDS:
+                    circuit.metadata[name] = block.by_sheet(getattr(block, name))[index].tolist()
                 circuit.metadata["position"] = len(circuits)
                 circuits.append(circuit)
         return circuits
@@ -87,6 +99,8 @@ def _sheets(block: Settings) -> np.ndarray:
     """The unitaries ``(settings, depth + 1, sites, 2, 2)`` of settings with one depth."""
     frames = FRAME_UNITARIES[block.frames]
     sheets = np.stack([*[frames] * block.depths[0], BASIS_UNITARIES[block.bases]], axis=1)
+    if block.twirls.any():
+        sheets = sheets @ PAULIS[block.by_sheet(block.twirls)]
     sheets[:, 0] = sheets[:, 0] @ PREPARATION_UNITARIES[block.states][block.preparations]
     return sheets
 

@@ -17,6 +17,7 @@ from ..execution.task import Task
 from ..tomography.data import TomographyData
 from ..tomography.settings import FIELDS, Settings
 from ..tomography.shots import Shots
+from ..tomography.storage import decode_settings, encode_settings
 
 
 def piece_records(
@@ -29,7 +30,7 @@ def piece_records(
     """The records of one job's shots."""
     records = []
     for (pub, start, stop), shots in zip(pieces, packed, strict=True):
-        settings = {name: getattr(blocks[pub], name)[start:stop] for name in FIELDS}
+        settings = encode_settings(blocks[pub].select(slice(start, stop)))
         metadata = {**settings, "started": started}
         records.append({"packed_shots": shots, "job_id": job_id, "metadata": metadata})
     return records
@@ -96,13 +97,7 @@ def read_records(
     records = sorted(
         records, key=lambda r: (r["metadata"].get("started", ""), r["metadata"].get("position", 0))
     )
-    fields = {
-        name: np.concatenate(
-            [r["metadata"][name] if "packed_shots" in r else [r["metadata"][name]] for r in records]
-        )
-        for name in FIELDS
-    }
-    settings = Settings(states=metadata["states"], **fields)
+    settings = Settings.concatenate([_settings(record, metadata["states"]) for record in records])
     shots = Shots.concatenate([_shots(record, settings.num_qubits) for record in records])
     if len(settings) < metadata["total_settings"]:
         warnings.warn(
@@ -121,6 +116,13 @@ def read_records(
         physical_qubits=metadata["physical_qubits"],
         metadata=origin,
     )
+
+
+def _settings(record: Mapping[str, Any], states: str) -> Settings:
+    fields = record["metadata"]
+    if "packed_shots" not in record:  # a bound circuit names its one setting
+        fields = {**fields, **{name: [fields[name]] for name in FIELDS}}
+    return decode_settings(fields, states)
 
 
 def _shots(record: Mapping[str, Any], num_qubits: int) -> Shots:

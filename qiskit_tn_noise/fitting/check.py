@@ -12,7 +12,7 @@ from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..tomography.data import TomographyData
 from .goodness import Verdict
-from .held_out import HeldOut
+from .held_out import HeldOut, layer_data
 from .local_checks import check_calibration, check_layer
 from .window_likelihood import WindowLikelihood
 
@@ -29,7 +29,7 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
     verdict = Verdict(data.physical_qubits, same_data=False)
     with threadpool_limits(1):
         for layer in np.unique(data.settings.layer_indices[data.depths > 0]).tolist():
-            own = data.select((data.depths > 0) & (data.settings.layer_indices == layer))
+            own = layer_data(data, layer)
             is_free = profile.channels[layer].bricks is None
             if own.depths.max() == 1 and (is_free or not is_one_sheet(data.layers[layer])):
                 _check_applied_once(verdict, own, layer, profile, variants)

@@ -19,6 +19,7 @@ from ..tomography.data import TomographyData
 from .free_layer import CLEARLY_BETTER, FreeLayer, Task, fit_layer, nearest_free
 from .goodness import DRIFT
 from .held_out import settings_of
+from .misfit import largest_by_site
 from .options import AUTO, TRACE_TOLERANCE, FreeOptions
 
 _EXTRA_RANK = 64
@@ -126,11 +127,14 @@ def _assemble(
     prefixes = tuple(f"Layer {layer}:" for layer in mended)
     problems = [line for line in old.problems if DRIFT in line or not line.startswith(prefixes)]
     suspects = [suspect for suspect in old.suspects if suspect[0] not in mended]
+    drifting = any(DRIFT in line for line in old.problems)
+    misfits = [misfit for misfit in old.misfits if drifting or misfit.layer not in mended]
     checks = [check for check in old.checks if check.layer not in found]
     history = {f"local_{name}": values for name, values in old.history.items()}
     for layer, result in found.items():
         problems += result.fields["problems"]
         suspects += result.fields["suspects"]
+        misfits += result.fields["misfits"]
         checks += result.fields["checks"]
         suffix = f"_layer_{layer}" if len(found) > 1 else ""
         history.update({name + suffix: values for name, values in result.history.items()})
@@ -151,6 +155,7 @@ def _assemble(
         checks=tuple(checks),
         problems=tuple(dict.fromkeys(problems)),
         suspects=tuple(sorted(set(suspects))),
+        misfits=largest_by_site(misfits),
         notes=(*old.notes, *notes, _ERROR_BARS),
         history=history,
         details={

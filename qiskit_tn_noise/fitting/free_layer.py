@@ -147,4 +147,5 @@ def _goodness(task: Task, held_out: HeldOut, channel: Channel, fitted: float) ->
         part.check(verdict, task.layer, fitted)
         found.append(verdict.report_fields())
     worse = found[1] if found[1]["problems"] else found[0]
-    return {**found[0], **{name: worse[name] for name in ("quality", "problems", "suspects")}}
+    judgement = ("quality", "problems", "suspects", "misfits")
+    return {**found[0], **{name: worse[name] for name in judgement}}

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..channels.report import FitCheck
+from ..channels.report import FitCheck, Misfit
+from .misfit import Miss, by_site, relative_miss
 from .residuals import as_chi_squared, pearson, projection, tail
 
 #: The chance that good data is marked bad, shared among the causes and their tests.
@@ -16,10 +17,14 @@ DRIFT = "drift over time"
 SCATTER = "scatter beyond shot noise"
 DEPTH_DEPENDENCE = "noise that changes with depth"
 WRONG_SIGNAL = "a signal of the wrong size"
+OWN_DATA = "a fit that misses its own data"
+NOT_CONVERGED = "a fit that did not converge"
 _TIME_BINS = 6
 _FEWEST_SETTINGS = 20
 # With fewer, a fit that leaves one setting out says little about it.
 _FEWEST_AT_A_DEPTH = 6
+# A few settings with rare outcomes are far from the chi-squared law.
+_OWN_ALLOWANCE = 2.0
 
 
 class Comparison(NamedTuple):
@@ -51,6 +56,8 @@ class _Test(NamedTuple):
     layer: int
     sites: tuple[int, ...]
     depth: int | None
+    miss: Miss
+    excusable: bool
 
 
 @dataclass
@@ -61,12 +68,50 @@ class Verdict:
     same_data: bool = True
     _checks: list[FitCheck] = field(default_factory=list)
     _tests: list[_Test] = field(default_factory=list)
+    _misses: dict[tuple[int, tuple[int, ...]], Miss] = field(default_factory=dict)
+    _tolerated: list[tuple[int, tuple[int, ...], Miss]] = field(default_factory=list)
+    _excused: set[tuple[int, int]] = field(default_factory=set)
     _settings: int = 0
 
     def add(
-        self, p_value: float, cause: str, layer: int, sites: Iterable[int], depth: int | None = None
+        self,
+        p_value: float,
+        cause: str,
+        layer: int,
+        sites: Iterable[int],
+        depth: int | None = None,
+        *,
+        miss: Miss | None = None,
+        excusable: bool = False,
     ) -> None:
-        self._tests.append(_Test(p_value, cause, layer, tuple(sites), depth))
+        """Record a test.
+
+        ``miss`` is the size of the error, should the test fail. ``excusable`` says that any
+        rotation which the model lacks would fail it, even one that is harmless.
+        """
+        test = _Test(p_value, cause, layer, tuple(sites), depth, miss or Miss(), excusable)
+        self._tests.append(test)
+
+    def tolerate(self, layer: int, sites: Sequence[int], miss: Miss, reach: Iterable[int]) -> None:
+        """Accept a rotation that twirling makes harmless, and its traces on the sites in reach."""
+        self._tolerated.append((layer, tuple(sites), miss))
+        self._excused.update((layer, site) for site in reach)
+
+    def compare_own(
+        self,
+        layer: int,
+        sites: Iterable[int],
+        depths: np.ndarray,
+        counts: np.ndarray,
+        predicted: np.ndarray,
+    ) -> None:
+        """Test the depths that have too few settings to hold any out, against the whole fit."""
+        untested = too_few_to_hold_out(depths)
+        if untested.any():
+            scatter = pearson(counts[untested], predicted[untested])
+            chi_squared, dof = as_chi_squared(*(float(part.sum()) for part in scatter))
+            miss = _miss(depths[untested], counts[untested], predicted[untested])
+            self.add(tail(chi_squared / _OWN_ALLOWANCE, dof), OWN_DATA, layer, sites, miss=miss)
 
     def compare(self, comparison: Comparison) -> None:
         """Record a check for each depth, and test its scatter and then the decay."""
@@ -84,7 +129,8 @@ class Verdict:
             allowance = 1 + 2 * fitted * own.sum() / max(dof, 1)
             allowance += 3 * from_model[own].sum() / max(scatter[1][own].sum(), 1e-12)
             if own.sum() >= _FEWEST_AT_A_DEPTH:
-                self.add(tail(chi_squared / allowance, dof), SCATTER, layer, sites, depth)
+                p_value = tail(chi_squared / allowance, dof)
+                self.add(p_value, SCATTER, layer, sites, depth, excusable=True)
             value, mean, variance, full = (float(part[own].sum()) for part in signal)
             survival = (x / max(full, 1e-12) for x in (value, variance**0.5, mean))
             self._checks.append(FitCheck(layer, sites, depth, chi_squared, round(dof), *survival))
@@ -93,13 +139,9 @@ class Verdict:
     def compare_decay(self, comparison: Comparison) -> None:
         """Test the size of the signal at each depth, over all depths, and over time."""
         layer, sites, depths, counts, predicted = comparison[:5]
-        flat = 1 / predicted.shape[1]
-        # Close to the direction in which a wrong rate shows best.
-        direction = (predicted - flat) / (np.abs(predicted) + flat / 4)
-        found, expected, spread = projection(counts, predicted, direction)
-        # A rate that the fit put at zero would promise too little shot noise.
-        frequencies = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-        signal = found, expected, np.maximum(spread, projection(counts, frequencies, direction)[2])
+        direction, residuals, variances, signals = _signals(counts, predicted)
+        tested = ~too_few_to_hold_out(depths)
+        self._misses[layer, sites] = _miss(depths[tested], counts[tested], predicted[tested])
         from_model = np.sum(comparison.shifts() * direction, axis=2)
         several = len(np.unique(depths)) > 1
         cause = DEPTH_DEPENDENCE if several and self.same_data else WRONG_SIGNAL
@@ -108,20 +150,53 @@ class Verdict:
             own = depths == depth
             if own.sum() < _FEWEST_AT_A_DEPTH:
                 continue
-            value, mean, variance = (float(part[own].sum()) for part in signal)
+            # Scatter has its own test, and must not pass for a wrong mean.
+            scatter = np.sum((residuals[own] - residuals[own].mean()) ** 2)
+            variance = max(variances[own].sum(), scatter)
             # Two stray counts prove nothing, and few draws give only a rough variance.
             variance = 1.1 * variance + 2 * np.max(direction[own] ** 2) + 1e-12
             variance += 2 * np.sum(from_model[:, own].sum(axis=1) ** 2)
-            squares[depth] = (value - mean) ** 2 / variance
+            squares[depth] = residuals[own].sum() ** 2 / variance
             self.add(tail(squares[depth], 1), cause, layer, sites, depth)
         if len(squares) > 1 and self.same_data:
             worst = max(squares, key=squares.__getitem__)
             self.add(tail(sum(squares.values()), len(squares) - 1), cause, layer, sites, worst)
         # Gates that drift show most in deep settings, and readout in all alike.
-        for weights in [np.ones(len(depths)), *([depths] if several else [])]:
-            residuals = weights * (signal[0] - signal[1])
-            variances = weights**2 * (signal[2] + np.max(direction**2, axis=1) / 10)
-            self.add(_drift(residuals, variances, depths), DRIFT, layer, sites)
+        variances = variances + np.max(direction**2, axis=1) / 10
+        for by_depth in [False, True][: 1 + several]:
+            weights = depths if by_depth else np.ones(len(depths))
+            weighted = weights * residuals, weights**2 * variances, weights**2 * signals
+            p_value, change = _drift(*weighted, depths)
+            miss = Miss(decay=change) if by_depth or depths.max() == 1 else Miss(signal=change)
+            self.add(p_value, DRIFT, layer, sites, miss=miss)
+
+    def notes(self) -> list[str]:
+        """A sentence on each layer's tolerated rotations."""
+        lines = []
+        for layer in sorted({layer for layer, _, _ in self._tolerated}):
+            own = [(miss.angle, sites) for k, sites, miss in self._tolerated if k == layer]
+            angle, sites = max(own)
+            lines.append(
+                f"Layer {layer}: crosstalk during a gate turns three qubits at once, by up to "
+                f"{angle:.2g} rad on qubits {self._qubits(sites)}. The model follows it only once "
+                "it is twirled, so mitigation twirls by default and allows for the rest."
+            )
+        return lines
+
+    def _qubits(self, sites: Iterable[int]) -> list[int]:
+        return [self.physical_qubits[site] for site in sites]
+
+    def _is_excused(self, test: _Test) -> bool:
+        return test.excusable and all((test.layer, site) in self._excused for site in test.sites)
+
+    def _misfits(self, failed: list[_Test]) -> tuple[Misfit, ...]:
+        """The sizes that the failed tests give, and those of the signals where they failed."""
+        doubted = {(test.layer, site) for test in failed for site in test.sites}
+        misses = [(test.layer, test.sites, test.miss) for test in failed]
+        for (layer, sites), miss in self._misses.items():
+            if any((layer, site) in doubted for site in sites):
+                misses.append((layer, sites, miss))
+        return by_site([*misses, *self._tolerated])
 
     def report_fields(self) -> dict[str, Any]:
         """The fields of a ``FitReport`` that state the goodness of fit."""
@@ -130,6 +205,7 @@ class Verdict:
         failed = [
             t for t in self._tests if t.p_value * by_cause[t.cause] * len(by_cause) < FALSE_ALARM
         ]
+        failed = [test for test in failed if not self._is_excused(test)]
         problems = self._describe(failed)
         steady = [test for test in failed if test.layer >= 0 and test.cause != DRIFT]
         suspects = {(test.layer, int(site)) for test in steady for site in test.sites}
@@ -140,6 +216,7 @@ class Verdict:
             "checks": tuple(self._checks),
             "problems": tuple(problems),
             "suspects": tuple(sorted(suspects)),
+            "misfits": self._misfits(failed),
         }
 
     def _describe(self, failed: list[_Test]) -> list[str]:
@@ -150,7 +227,7 @@ class Verdict:
         lines = []
         for (cause, layer), tests in groups.items():
             places = list(dict.fromkeys(test.sites for test in tests))
-            named = [str([self.physical_qubits[site] for site in sites]) for sites in places[:4]]
+            named = [str(self._qubits(sites)) for sites in places[:4]]
             more = f" and {len(places) - 4} more places" if len(places) > 4 else ""
             depths = sorted({test.depth for test in tests if test.depth})
             lines.append(
@@ -160,15 +237,55 @@ class Verdict:
         return lines
 
 
-def _drift(residuals: np.ndarray, variances: np.ndarray, depths: np.ndarray) -> float:
-    """The p-value of the residuals' mean being the same at all times, within each depth."""
+def too_few_to_hold_out(depths: np.ndarray) -> np.ndarray:
+    """Which settings have a depth that too few others share."""
+    return np.bincount(depths)[depths] < _FEWEST_AT_A_DEPTH
+
+
+def _signals(
+    counts: np.ndarray, predicted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Weights of the outcomes, and each setting's residual, its variance, and its whole signal."""
+    flat, shots = 1 / predicted.shape[1], counts.sum(axis=1)
+    # Close to the direction in which a wrong rate shows best.
+    direction = (predicted - flat) / (np.abs(predicted) + flat / 4)
+    found, expected, spread = projection(counts, predicted, direction)
+    # A rate that the fit put at zero would promise too little shot noise.
+    frequencies = counts / np.maximum(shots, 1)[:, None]
+    variances = np.maximum(spread, projection(counts, frequencies, direction)[2])
+    return direction, found - expected, variances, expected - shots * flat * direction.sum(axis=1)
+
+
+def _miss(depths: np.ndarray, counts: np.ndarray, predicted: np.ndarray) -> Miss:
+    """The worst miss at any depth of some settings. Past their deepest, it is taken to grow."""
+    _, residuals, variances, signals = _signals(counts, predicted)
+    value, mean, _ = pearson(counts, predicted)
+    worst = angle = 0.0
+    for depth in np.unique(depths).tolist():
+        own = depths == depth
+        worst = max(worst, relative_miss(residuals[own], variances[own], signals[own]))
+        # Scatter in any direction may be a rotation, which random frames add up as a random walk.
+        turned = np.sum(value[own] - mean[own]) / max(counts[own].sum(), signals[own].sum())
+        angle = max(angle, float(np.sqrt(np.clip(turned / max(depth, 1), 0, 1))))
+    return Miss(worst, worst / max(1, depths.max(initial=0)), angle)
+
+
+def _drift(
+    residuals: np.ndarray, variances: np.ndarray, signals: np.ndarray, depths: np.ndarray
+) -> tuple[float, float]:
+    """The p-value of the residuals' mean being the same at all times, within each depth.
+
+    Also returns the largest change, as a part of the signal.
+    """
     if len(residuals) < _FEWEST_SETTINGS or not variances.any():
-        return 1.0
+        return 1.0, 0.0
     _, groups = np.unique(depths, return_inverse=True)
     offsets = np.bincount(groups, residuals) / (np.bincount(groups, variances) + 1e-300)
     residuals = residuals - offsets[groups] * variances
     bins = np.arange(len(residuals)) * _TIME_BINS // len(residuals)
     # Scatter that has another cause must not pass for drift.
     inflation = max(1.0, float(np.sum(residuals**2) / variances.sum()))
-    scores = np.bincount(bins, residuals) ** 2 / (np.bincount(bins, variances) + 1e-300)
-    return tail(float(scores.sum()) / inflation, _TIME_BINS - 1)
+    sums = np.bincount(bins, residuals)
+    scores = sums**2 / (np.bincount(bins, variances) + 1e-300)
+    change = np.abs(sums).max() * _TIME_BINS / max(signals.sum(), 1e-12)
+    return tail(float(scores.sum()) / inflation, _TIME_BINS - 1), float(min(change, 1))

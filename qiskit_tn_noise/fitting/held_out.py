@@ -29,6 +29,19 @@ def settings_of(data: TomographyData, layer: int) -> np.ndarray:
     return found
 
 
+def layer_data(data: TomographyData, layer: int) -> TomographyData:
+    """The data of one layer, with twins as one setting, in which their pulse errors cancel."""
+    indices = settings_of(data, layer)
+    own = data if len(indices) == len(data) else data.select(indices)  # large data is not copied
+    is_twin = own.settings.twins()
+    return TomographyData.from_settings(
+        own.layers,
+        own.settings.select(~is_twin),
+        own.shots.pooled(is_twin),
+        physical_qubits=own.physical_qubits,
+    )
+
+
 def advantage(rival: np.ndarray, own: np.ndarray) -> float:
     """By how many standard errors one model's losses on some settings are below a rival's."""
     gains = rival - own

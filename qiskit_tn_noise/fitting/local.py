@@ -18,9 +18,15 @@ from .crosstalk import check_three_site_rotations
 from .depth_one import DepthOneLikelihood
 from .detectors import DetectorLikelihood
 from .goodness import Verdict
-from .held_out import settings_of
-from .layout import initial_parameters, with_terms
-from .local_checks import check_calibration, check_drift, check_layer
+from .held_out import layer_data
+from .layout import chain_ranks, initial_parameters, with_terms
+from .local_checks import (
+    check_calibration,
+    check_convergence,
+    check_drift,
+    check_layer,
+    check_own_data,
+)
 from .newton import Likelihood, descend, moved, newton_step, total_slope
 from .shrinkage import Prior, covariance_factor, fitted_prior, wide_prior
 from .window_likelihood import WindowLikelihood
@@ -28,6 +34,8 @@ from .window_likelihood import WindowLikelihood
 FOLDS = 5
 # Standard errors by which an unused term must improve the fit to be tried.
 _ENTRY_SCORE = 4.2
+# What a term scores if only five settings see it, all clearly.
+_CANDIDATE_SCORE = 2.2
 
 
 def fit_local(
@@ -54,12 +62,10 @@ def fit_local(
         fit.run()
         parameters = fit.with_covariance(np.random.default_rng(seed or 0))
         verdict = fit.cross_validate()
-    if fit.remaining > 1:
-        verdict.add(0.0, "a fit that did not converge", 0, range(data.num_qubits))
     report = FitReport(
         model,
         source,
-        notes=tuple(notes),
+        notes=(*notes, *verdict.notes()),
         history={"loss": fit.history},
         details={"shots": data.num_shots, "parameters": len(parameters.values)},
         **verdict.report_fields(),
@@ -115,7 +121,7 @@ class _LocalFit:
             self.history.append(loss / self.data.num_shots)
             self._on_step()
 
-        self.parameters, self.remaining = descend(
+        self.parameters = descend(
             self.parts, self.parameters, prior, tolerance=tolerance, on_step=on_step
         )
 
@@ -145,20 +151,37 @@ class _LocalFit:
         self.gradient, self.fisher = total_slope(self.parts, self.parameters)
 
     def _wanted_terms(self) -> dict[int, list[str]]:
-        """For each slot, the few unused dissipative terms that the data asks for most."""
-        wanted = {}
+        """For each slot, the few unused dissipative terms that the data asks for most.
+
+        The survey judges a term by the scatter among the settings, so a term that only a few of
+        them see cannot score high, however large it is. Where the data is missed, such terms are
+        judged again by the information that the model expects.
+        """
+        wanted = self._ranked_terms(_ENTRY_SCORE)
+        if wanted or not any(windows.is_missed for windows in self.layers):
+            return wanted
+        candidates = self._ranked_terms(_CANDIDATE_SCORE)
+        trial = with_terms(self.parameters, candidates)
+        gradient, fisher = total_slope(self.parts, trial)
+        scores = -gradient / np.sqrt(fisher.bands[0][chain_ranks(trial)] + 1e-12)
+        for index, terms in candidates.items():
+            own = scores[trial.spans[index]][-len(terms) :]
+            if own.max() > _ENTRY_SCORE:
+                wanted[index] = [terms[own.argmax()]]
+        return wanted
+
+    def _ranked_terms(self, least_score: float) -> dict[int, list[str]]:
+        found = {}
         for survey in self.surveys:
             for index, (total, squares) in survey.unused_terms.items():
                 slot, scores = self.parameters.slots[index], -total / np.sqrt(squares + 1e-12)
                 ranked = [
-                    all_terms(slot.width)[k]
-                    for k in np.argsort(-scores)
-                    if scores[k] > _ENTRY_SCORE
+                    all_terms(slot.width)[k] for k in np.argsort(-scores) if scores[k] > least_score
                 ]
                 new = [t for t in ranked if family(t) == "dissipation" and t not in slot.terms]
                 if new:
-                    wanted[index] = new[:12]
-        return wanted
+                    found[index] = new[:12]
+        return found
 
     def with_covariance(self, rng: np.random.Generator) -> Parameters:
         factor = covariance_factor(self.parameters, self.gradient, self.fisher, self._frozen, rng)
@@ -173,10 +196,12 @@ class _LocalFit:
             step, _ = newton_step(self.parameters, self.gradient - own, fisher, self.prior)
             without.append(moved(self.parameters, step))
         verdict = Verdict(self.data.physical_qubits)
+        check_convergence(verdict, self.parameters, self.gradient, self.fisher, self.prior)
         for windows, survey in zip(self.layers, self.surveys, strict=True):
             fitted = len(self.parameters.values) / len(self.layers) / len(windows.windows)
             models = [(windows.noise(values), values.spam()) for values in without]
             check_layer(verdict, windows, models, fitted=fitted)
+            check_own_data(verdict, windows, self.parameters)
             check_three_site_rotations(verdict, windows, survey)
             check_drift(verdict, windows.layer, self.parameters, survey)
         if self.detectors is not None:
@@ -187,8 +212,7 @@ class _LocalFit:
 
 
 def _layer_likelihood(data: TomographyData, layer: int) -> WindowLikelihood:
-    own = settings_of(data, layer)
-    chosen = data if len(own) == len(data) else data.select(own)
+    chosen = layer_data(data, layer)
     return WindowLikelihood(
         chosen, layer, np.random.default_rng(0).permutation(len(chosen)) % FOLDS
     )

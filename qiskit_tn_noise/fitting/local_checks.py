@@ -11,9 +11,14 @@ from ..channels.pauli import batch_kron
 from ..channels.spam import SPAM
 from ..channels.terms import support
 from ..tomography.data import TomographyData
+from .banded import Banded
 from .crosstalk import CROSSTALK, check_distant_rotations, distant_rotation_scores
-from .goodness import DRIFT, Comparison, Verdict
-from .residuals import TAIL_ALLOWANCE, tail
+from .goodness import DRIFT, NOT_CONVERGED, Comparison, Verdict, too_few_to_hold_out
+from .layout import lower_bounds, spam_indices
+from .misfit import Miss
+from .newton import newton_step
+from .residuals import NUM_MOMENTS, score_test, tail
+from .shrinkage import Prior
 from .threads import thread_map
 from .window_likelihood import Survey, WindowLikelihood
 from .windows import Batch, window_sites
@@ -23,6 +28,10 @@ LayerModel = tuple[list[np.ndarray], SPAM]
 
 # Enough shots for any correlation worth knowing of, and a bound on the n^2 cost.
 _MOST_SHOTS_CORRELATED = 2_000_000
+# For each parameter of a place; this is a step of one standard error.
+_MOST_GAIN_LEFT = 0.5
+# The predicted covariances reach over three tiles.
+_LINKED_SITES = 6
 
 
 def check_layer(
@@ -42,7 +51,7 @@ def check_layer(
     predicted = [np.empty_like(counts) for counts in windows.counts]
     ideal = [np.empty((len(data), 2**tile.width)) for tile in tiles]
     tile_counts = _by_tile(tiles, windows.counts)
-    linked = np.zeros((len(data), data.num_qubits, 6), dtype=np.float32)
+    linked = np.zeros((len(data), data.num_qubits, _LINKED_SITES), dtype=np.float32)
 
     def predict(task: tuple[np.ndarray, Batch]) -> np.ndarray | float:
         indices, batch = task
@@ -60,7 +69,7 @@ def check_layer(
         own = [counts[indices] for counts in tile_counts]
         return distant_rotation_scores(batch, own, _by_tile(tiles, pairs))
 
-    scores = np.zeros((2, 3 * data.num_qubits, 3 * data.num_qubits))
+    scores = np.zeros((NUM_MOMENTS, 3 * data.num_qubits, 3 * data.num_qubits))
     for fold, model in enumerate(by_fold):
         scores += sum(thread_map(predict, windows.batches(*model, windows.folds == fold)))
     check_distant_rotations(verdict, windows.layer, scores)
@@ -89,14 +98,56 @@ def _by_tile(tiles: list[Brick], by_window: list[np.ndarray]) -> list[np.ndarray
     return [*(x.sum(axis=2) for x in split), split[-1].sum(axis=1)][: len(tiles)]
 
 
+def check_own_data(verdict: Verdict, windows: WindowLikelihood, parameters: Parameters) -> None:
+    """Where no settings can be held out, the fit must at least match those that it was given."""
+    depths = windows.data.depths
+    if too_few_to_hold_out(depths).any():
+        predicted = windows.predict(windows.noise(parameters), parameters.spam())
+        for window, *arrays in zip(windows.windows, windows.counts, predicted, strict=True):
+            verdict.compare_own(windows.layer, window_sites(windows.tiles, window), depths, *arrays)
+
+
+def check_convergence(
+    verdict: Verdict, parameters: Parameters, gradient: np.ndarray, fisher: Banded, prior: Prior
+) -> None:
+    """Name each brick and detector where the optimizer stopped with much left to gain."""
+    step, _ = newton_step(parameters, gradient, fisher, prior)
+    gains = -step * (gradient + prior.gradient(parameters.values)) / 2
+    misses, indices = _as_misses(parameters, step), np.arange(len(step))
+    places = [
+        (slot.layer, range(slot.site, slot.site + slot.width), indices[span])
+        for slot, span in zip(parameters.slots, parameters.spans, strict=True)
+    ]
+    for site in range(parameters.num_qubits):
+        places.append((-1, range(site, site + 1), spam_indices(parameters, range(site, site + 1))))
+    for layer, sites, own in places:
+        if not gains[own].sum() <= _MOST_GAIN_LEFT * len(own):
+            verdict.add(0.0, NOT_CONVERGED, layer, sites, miss=Miss(*misses[own].sum(axis=0)))
+
+
 def check_drift(verdict: Verdict, layer: int, parameters: Parameters, survey: Survey) -> None:
     """Test whether any one parameter would fit better if it changed with time."""
-    total, variance = survey.by_trend
-    p_values = 2 * tail(np.max(total**2 / (TAIL_ALLOWANCE * variance + 1e-12), axis=0), 1)
+    p_values, changes = score_test(survey.by_trend)
+    # A trend has unit variance, so a steady one ends this far from its mean.
+    misses = _as_misses(parameters, np.sqrt(3) * np.abs(changes).max(axis=0))
     places = [[slot.site + k for k in support(t)] for slot in parameters.slots for t in slot.terms]
     places += [[site] for site in range(parameters.num_qubits) for _ in SPAM_TERMS]
-    for index in np.flatnonzero(variance[0]):
-        verdict.add(p_values[index], DRIFT, layer, places[index])
+    for index in np.flatnonzero(survey.by_trend[1, 0]):
+        p_value = 2 * p_values[:, index].min()
+        verdict.add(p_value, DRIFT, layer, places[index], miss=Miss(*misses[index]))
+
+
+def _as_misses(parameters: Parameters, changes: np.ndarray) -> np.ndarray:
+    """The fields of a ``Miss`` for a change of each parameter, ``(parameters, 3)``."""
+    sizes, misses = np.abs(changes), np.zeros((len(changes), 3))
+    is_spam = np.arange(len(sizes)) >= parameters.spam_span.start
+    is_angle = np.isinf(lower_bounds(parameters))
+    # A flip shrinks half of the Paulis by twice its rate, and a twirled rotation by angle^2 / 2.
+    shrinking = np.where(is_angle, sizes * (2 * np.abs(parameters.values) + sizes) / 4, sizes)
+    misses[is_spam, 0] = 2 * shrinking[is_spam]
+    misses[~is_spam, 1] = shrinking[~is_spam]
+    misses[~is_spam, 2] = (sizes * is_angle)[~is_spam]
+    return misses
 
 
 def check_calibration(
@@ -118,6 +169,8 @@ def check_calibration(
         arrays = (data.shots.histogram(sites), outcomes(spam, sites), outcomes(ideal, sites))
         draws = [outcomes(variant, sites) for variant in variants]
         verdict.compare(Comparison(-1, sites, data.depths, *arrays, 0.0, draws))
+        if verdict.same_data:
+            verdict.compare_own(-1, sites, data.depths, *arrays[:2])
 
 
 def store_covariances(
@@ -142,9 +195,10 @@ def check_distant_pairs(
     n, shots, counts = data.num_qubits, data.shots, data.shots.weights()
     first, second = np.triu_indices(n, 2)
     gaps = second - first
+    near = gaps < _LINKED_SITES
     most = max(1, _MOST_SHOTS_CORRELATED // len(data)) if shots.counts is None else None
     for depth in np.unique(data.depths).tolist():
-        squares, used = np.zeros(len(first)), np.zeros(len(first))
+        squares, used, excess = np.zeros((3, len(first)))
         for setting in np.flatnonzero(data.depths == depth):
             span = slice(*shots.offsets[setting : setting + 2])
             rows, weights = shots.rows[span][:most], counts[span][:most].astype(np.float32)
@@ -155,14 +209,18 @@ def check_distant_pairs(
             means = weights @ bits / total
             bits -= means
             measured = ((bits.T * weights) @ bits)[first, second] / (total - 1)
-            measured -= np.where(gaps < 6, linked[setting, first, np.minimum(gaps, 5)], 0)
+            measured[near] -= linked[setting, first[near], gaps[near]]
             variances = means * (1 - means)
             expected = total * variances[first] * variances[second]
             # With fewer expected coincidences, a covariance is far from Gaussian.
             usable = expected >= 3
             squares += usable * (measured * total) ** 2 / np.maximum(expected, 3) * (1 - 1 / total)
             used += usable
+            excess += usable * (measured**2 - expected / total**2)
         # Chi-squared is a little too narrow for counts; the factor allows for that.
         p_values = tail(squares / 1.05, used)
+        # Two sites' signs have four times the covariance of their bits.
+        decays = 4 * np.sqrt(np.maximum(excess, 0) / np.maximum(used, 1)) / data.depths.max()
         for pair in np.flatnonzero(used):
-            verdict.add(p_values[pair], CROSSTALK, layer, (first[pair], second[pair]), depth)
+            test = p_values[pair], CROSSTALK, layer, (first[pair], second[pair]), depth
+            verdict.add(*test, miss=Miss(decay=decays[pair]), excusable=near[pair])

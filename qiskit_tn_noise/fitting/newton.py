@@ -20,10 +20,13 @@ class Slope(NamedTuple):
     Attributes:
         gradient: By the values.
         blocks: The Fisher matrix, as dense blocks with the indices of their values.
+        settled: False while data is given less weight because the fit is still far from it. The
+            gain that is left then looks smaller than it is.
     """
 
     gradient: np.ndarray
     blocks: list[tuple[np.ndarray, np.ndarray]]
+    settled: bool = True
 
 
 class Likelihood(Protocol):
@@ -39,7 +42,10 @@ def total_slope(
     parts: Sequence[Likelihood], parameters: Parameters, refresh: bool = True
 ) -> tuple[np.ndarray, Banded]:
     """The gradient, and the Fisher matrix in the order of ``chain_ranks``."""
-    slopes = [part.slope(parameters, refresh) for part in parts]
+    return _sum([part.slope(parameters, refresh) for part in parts], parameters)
+
+
+def _sum(slopes: Sequence[Slope], parameters: Parameters) -> tuple[np.ndarray, Banded]:
     ranks = chain_ranks(parameters)
     blocks = [(ranks[indices], block) for slope in slopes for indices, block in slope.blocks]
     return np.sum([slope.gradient for slope in slopes], axis=0), Banded.from_blocks(
@@ -75,20 +81,21 @@ def descend(
     tolerance: float,
     max_steps: int = 30,
     on_step: Callable[[float], object] = lambda loss: None,
-) -> tuple[Parameters, float]:
-    """Step until less than ``tolerance`` a parameter is left to gain.
+) -> Parameters:
+    """Step until less than ``tolerance`` a parameter is left to gain, or no step gains.
 
-    A gain of 0.5 a parameter is a step of one standard error. Returns the parameters and the gain
-    a parameter that was still expected.
+    A gain of 0.5 a parameter is a step of one standard error.
     """
 
     def loss(at: Parameters) -> float:
         return sum(part.loss(at) for part in parts) + prior.loss(at.values)
 
-    refresh, gain, size = False, 0.0, len(parameters.values)
+    refresh, size = False, len(parameters.values)
     for _ in range(max_steps):
-        step, gain = newton_step(parameters, *total_slope(parts, parameters, refresh), prior)
-        if gain < tolerance * size:
+        slopes = [part.slope(parameters, refresh) for part in parts]
+        step, gain = newton_step(parameters, *_sum(slopes, parameters), prior)
+        enough = tolerance * size * all(slope.settled for slope in slopes)
+        if gain <= enough:
             break
         before = loss(parameters)
         for length in (1, 0.5, 0.2, 0.05, 0.005):
@@ -100,6 +107,6 @@ def descend(
         parameters = trial
         on_step(after)
         refresh = gain > 0.05 * size and not 0.5 < (before - after) / gain < 1.7
-        if before - after < tolerance * size and length == 1:
+        if before - after < enough and length == 1:
             break
-    return parameters, gain / size
+    return parameters

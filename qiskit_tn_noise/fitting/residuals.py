@@ -7,6 +7,8 @@ from scipy.special import chdtrc
 
 #: Widens a score's variance, as counts have slightly heavier tails than a Gaussian.
 TAIL_ALLOWANCE = 1.15
+#: The length of the first axis of :func:`score_moments`.
+NUM_MOMENTS = 5
 
 
 def pearson(counts: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -35,6 +37,26 @@ def projection(
     mean = np.sum(predicted * direction, axis=1)
     variance = np.maximum(np.sum(predicted * direction**2, axis=1) - mean**2, 0)
     return np.sum(counts * direction, axis=1), shots * mean, shots * variance
+
+
+def score_moments(slopes: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Sums over the first axis, the settings, of what :func:`score_test` needs.
+
+    ``slopes`` are derivatives of each setting's loss by some terms, and ``information`` the
+    variances that the model expects of them. The moments of several batches add up.
+    """
+    moments = slopes, information, slopes**2, slopes * information, information**2
+    return np.array([moment.sum(axis=0) for moment in moments])
+
+
+def score_test(moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The p-values of terms being absent, and their estimates up to a sign."""
+    total, information, squares, products, weights = moments
+    estimates = total / (information + 1e-12)
+    # What the term leaves unexplained has another cause, and must not pass for evidence.
+    scatter = squares - 2 * estimates * products + estimates**2 * weights
+    variance = np.maximum(TAIL_ALLOWANCE * information, scatter) + 1e-12
+    return tail(total**2 / variance, 1), estimates
 
 
 def as_chi_squared(value: float, mean: float, variance: float) -> tuple[float, float]:

@@ -17,10 +17,10 @@ from ..progress import progress_bar
 from ..tomography.data import TomographyData
 from .banded import Banded
 from .detectors import DetectorLikelihood
-from .goodness import Verdict
+from .goodness import Verdict, too_few_to_hold_out
 from .held_out import HeldOut, advantage, settings_of
 from .local import FOLDS, fit_local, spam_source
-from .local_checks import check_calibration
+from .local_checks import check_calibration, check_convergence
 from .newton import Likelihood, descend, moved, newton_step, total_slope
 from .shallow_model import ShallowLikelihood, after_layers, shallow_model
 from .shrinkage import Prior, covariance_factor, fitted_prior, wide_prior
@@ -113,7 +113,7 @@ class _ShallowFit:
             self.history.append(loss / self.data.num_shots)
             self._on_step()
 
-        self.parameters, _ = descend(
+        self.parameters = descend(
             self.parts, self.parameters, prior, tolerance=tolerance, on_step=on_step
         )
 
@@ -126,6 +126,7 @@ class _ShallowFit:
             prior = fitted_prior(self.parameters, *slope, self.frozen)
             self._descend(prior, 1e-2)
         gradient, fisher = total_slope(self.parts, self.parameters, False)
+        self._end = gradient, fisher, prior
         # The fit without a fold is one Newton step away.
         fisher = Banded(fisher.bands * (1 - 1 / FOLDS))
         predicted = [[np.empty_like(counts) for counts in layer.counts] for layer in self.layers]
@@ -154,9 +155,15 @@ class _ShallowFit:
 
     def verdict(self) -> Verdict:
         verdict = Verdict(self.data.physical_qubits)
+        check_convergence(verdict, self.parameters, *self._end)
         fitted = len(self.parameters.values) / len(self.layers) / self.data.num_qubits
         for held_out in self.held_out:
             held_out.check(verdict, held_out.layer, fitted / len(held_out.data))
+        for index, layer in enumerate(self.layers):
+            if too_few_to_hold_out(layer.data.depths).any():
+                predicted = layer.predict(self.parameters, slice(None))
+                for cone, *arrays in zip(layer.cones, layer.counts, predicted, strict=True):
+                    verdict.compare_own(index, cone.window, layer.data.depths, *arrays)
         if self.parameters.fixed_spam is None:
             calibration = self.data.select(self.data.depths == 0)
             check_calibration(verdict, calibration, self.parameters.spam())

@@ -17,6 +17,9 @@ from .layout import chain_ranks, families, peer_groups
 # Standard deviations that say next to nothing, and the size of a typical outlier.
 _WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
 _WIDE_OTHERWISE = 0.1
+# Every qubit has these, and they are never negative. Shrunk toward zero instead of toward their
+# mean, they would all come out a little low, and a long chain's fidelity too high.
+_WITH_MEANS = ("pauli", "relaxation")
 _ROUNDS = 6
 _SMALLEST_RATE_SPREAD = 5e-4
 # Beyond this many parameters the covariance is sketched, which moves an error bar by about 3%.
@@ -72,15 +75,15 @@ def covariance_factor(
             allowed = excess * noise + np.maximum(0, squares - 2 * noise)
             variances[own] = np.minimum(variances, allowed)[own]
     posterior = fisher.plus_diagonal(1 / variances[order])
-    members = _rate_groups(peer_groups(parameters))
+    members = _members(peer_groups(parameters), ("pauli",))
     responses, root = _group_means(fisher, posterior, members[order], variances[order])
     rows = posterior.inverse_factor(_COVARIANCE_RANK, rng), np.linalg.solve(root, responses.T)
     return np.concatenate(rows)[:, ranks]
 
 
-def _rate_groups(groups: np.ndarray) -> np.ndarray:
-    """A column of 0 and 1 for each group of Pauli rates."""
-    names = sorted(group for group in set(groups) if group.startswith("pauli"))
+def _members(groups: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
+    """A column of 0 and 1 for each group of the given families."""
+    names = sorted(group for group in set(groups) if group.startswith(kinds))
     return 1.0 * (groups[:, None] == np.array(names, dtype=str))
 
 
@@ -103,7 +106,7 @@ def fitted_prior(
     groups[frozen | np.isin(names, ("preparation", "flip"))] = ""
     means, variances = prior = wide_prior(parameters, frozen)
     ceiling = variances.copy()
-    members = _rate_groups(groups)
+    members = _members(groups, _WITH_MEANS)
     for round_ in range(_ROUNDS + 1):
         posterior = fisher.plus_diagonal(1 / variances[order])
         if round_ and members.size:
@@ -120,7 +123,7 @@ def fitted_prior(
         estimates = means + (centres - means) * noise / marginal
         for group in set(groups) - {""}:
             own = groups == group
-            fitted = _fit_variances(estimates[own], noise[own], group.startswith("pauli"))
+            fitted = _fit_variances(estimates[own], noise[own], group.startswith(_WITH_MEANS))
             # Damping keeps two terms that the data cannot tell apart from trading places.
             fitted = np.minimum(fitted, ceiling[own])
             variances[own] = np.sqrt(fitted * variances[own]) if round_ else fitted

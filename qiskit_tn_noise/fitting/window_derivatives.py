@@ -63,7 +63,7 @@ def differentiate_window(
     rotations = far_paulis(len(sites))[1]
     final, jacobian, by_entry, scores = differentiate(
         reduce(batch_kron, states[..., None])[..., 0].copy(),
-        *(program.effects, program.matrices, program.steps, batch.depth, factors),
+        *(program.effects, program.matrices, program.steps, program.twirls, factors),
         np.concatenate([direction.ravel() for direction in directions]),
         counts,
         np.pad(weights, [(0, 0), (0, 16 - outcomes)]),

@@ -4,13 +4,20 @@ A setting's matrices lie flat in one row of ``matrices``. Each row of ``steps`` 
 of a repeat: the size of the vector's part before it, its dimension, where its matrix starts, and
 how far that start moves with each repeat (0 unless the matrix changes with time).
 
+A setting's row of ``twirls`` holds the index of the window's Pauli ahead of each repeat, and then of
+the one ahead of the measurement.
+
 The adjoint carries the up to 16 outcomes of a window at once, as the lanes of a vector.
 """
 
 import numpy as np
 from numba import njit
 
+from ..channels.pauli import COMMUTATION
 from .simd import combine, combine4
+
+# The commutation signs of the Paulis of three sites. Two lookups serve the widest window.
+_SIGNS = np.kron(np.kron(COMMUTATION, COMMUTATION), COMMUTATION)
 
 # One call of `combine4` a line reads better than one argument a line.
 # fmt: off
@@ -26,10 +33,32 @@ def _aligned(rows: int, columns: int) -> np.ndarray:
 
 
 @njit(nogil=True, cache=True)
-def _run(trail: np.ndarray, matrices: np.ndarray, steps: np.ndarray, depth: int) -> int:
+def _apply_pauli(vector: np.ndarray, pauli: int) -> None:
+    """Conjugate by a Pauli, which turns the sign of every entry that anticommutes with it."""
+    if pauli:
+        signs, size = _SIGNS[pauli & 63], min(64, len(vector))
+        for high in range(len(vector) // size):
+            part, sign = vector[high * size : (high + 1) * size], _SIGNS[pauli >> 6, high]
+            for low in range(size):
+                part[low] *= sign * signs[low]
+
+
+@njit(nogil=True, cache=True)
+def _undo_pauli(effect: np.ndarray, state: np.ndarray, pauli: int) -> None:
+    """Take the lanes of ``effect``, and the stored state, back past a Pauli."""
+    _apply_pauli(state, pauli)
+    for j in range(len(effect) if pauli else 0):
+        sign = _SIGNS[pauli >> 6, j >> 6] * _SIGNS[pauli & 63, j & 63]
+        for lane in range(16):
+            effect[j, lane] *= sign
+
+
+@njit(nogil=True, cache=True)
+def _run(trail: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.ndarray) -> int:
     """Evolve ``trail[0]``. Each brick writes the next row, cyclically. Returns the last row."""
     size, row, turned = trail.shape[1], 0, np.empty(256)
-    for repeat in range(depth):
+    for repeat in range(len(twirls) - 1):
+        _apply_pauli(trail[row], twirls[repeat])
         for k in range(len(steps)):
             dim, start = steps[k, 1], steps[k, 2] + repeat * steps[k, 3]
             inner = size // (steps[k, 0] * dim)
@@ -55,18 +84,19 @@ def _run(trail: np.ndarray, matrices: np.ndarray, steps: np.ndarray, depth: int)
                     for j in range(base, base + inner, 16):
                         for o in range(0, dim, 4):
                             combine4(16, trail, new + j + o * inner, matrices, start + o * dim, 1, trail, old + j, inner, dim, False, inner, dim)
+    _apply_pauli(trail[row], twirls[-1])
     return row
 
 
 @njit(nogil=True, cache=True)
-def outcomes(states: np.ndarray, effects: np.ndarray, matrices: np.ndarray, steps: np.ndarray, depth: int) -> np.ndarray:
+def outcomes(states: np.ndarray, effects: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.ndarray) -> np.ndarray:
     """Probabilities from ``states`` (settings, size) and ``effects`` (settings, sites, 2, 4)."""
     size, sites = states.shape[1], effects.shape[1]
     result, trail = np.empty((len(states), 2**sites)), _aligned(2, size)
     for s in range(len(states)):
         for j in range(size):
             trail[0, j] = states[s, j]
-        row = _run(trail, matrices[s], steps, depth)
+        row = _run(trail, matrices[s], steps, twirls[s])
         for site in range(sites):
             inner = size >> (2 * site + 2)
             for done in range(2**site):
@@ -130,7 +160,7 @@ def _add_rotations(out: np.ndarray, effect: np.ndarray, state: np.ndarray, rotat
 
 @njit(nogil=True, cache=True)
 def differentiate(
-    states: np.ndarray, effects: np.ndarray, matrices: np.ndarray, steps: np.ndarray, depth: int,
+    states: np.ndarray, effects: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.ndarray,
     factors: np.ndarray, directions: np.ndarray, counts: np.ndarray, weights: np.ndarray, rotations: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The derivatives of each setting's outcomes.
@@ -150,6 +180,7 @@ def differentiate(
         (settings, steps, 256); and the outcomes' derivatives (settings, rotations, 16).
     """
     settings, changes, size = states.shape
+    depth = twirls.shape[1] - 1
     final, jacobian = np.empty((settings, size)), np.empty((settings, counts.sum() + changes - 1, 16))
     weighted, scores = np.zeros((settings, len(steps), 256)), np.zeros((settings, len(rotations), 16))
     trail, by_matrix = _aligned(depth * len(steps) + 1, size), _aligned(matrices.shape[1], 16)
@@ -157,18 +188,20 @@ def differentiate(
     for s in range(settings):
         for j in range(size):
             trail[0, j] = states[s, 0, j]
-        row = _run(trail, matrices[s], steps, depth)
+        row = _run(trail, matrices[s], steps, twirls[s])
         for j in range(size):
             final[s, j] = trail[row, j]
         _multiply_effects(effect, effects[s])
         by_matrix[:] = 0.0
         for repeat in range(depth - 1, -1, -1):
+            _undo_pauli(effect, trail[row], twirls[s, repeat + 1])
             if len(rotations):
                 _add_rotations(scores[s], effect, trail[row], rotations)
             for k in range(len(steps) - 1, -1, -1):
                 row -= 1
                 _step_back(spare, effect, trail[row], matrices[s], by_matrix, steps[k, 2] + repeat * steps[k, 3], steps[k, 0], steps[k, 1])
                 effect, spare = spare, effect
+        _undo_pauli(effect, trail[0], twirls[s, 0])
 
         done, used = 0, 0
         for k in range(len(steps)):

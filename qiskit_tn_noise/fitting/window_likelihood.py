@@ -17,7 +17,7 @@ from ..channels.terms import all_terms
 from ..tomography.data import TomographyData
 from .layout import spam_indices
 from .newton import Slope
-from .residuals import pearson
+from .residuals import NUM_MOMENTS, pearson, score_moments
 from .threads import thread_map
 from .window_derivatives import differentiate_window
 from .windows import Batch, pair_windows, window_sites
@@ -25,19 +25,23 @@ from .windows import Batch, pair_windows, window_sites
 # Added to probabilities and frequencies alike, which bounds the weight of rare outcomes and adds
 # no bias.
 _FLOOR = 2e-5
+# Weights whose logarithms move by less than this in a step no longer follow a bad start.
+_SETTLED_WEIGHTS = 0.3
+# Chance alone seldom lowers a weight by a fifth.
+_MISSED_WEIGHT = 0.8
 _BATCH_SETTINGS = 80
 _BATCH_REPEATS = 2560
 
 
 @dataclass
 class Survey:
-    """What one pass says beyond the slope. A score is a derivative of the loss, and its variance.
+    """What one pass says beyond the slope.
 
     Attributes:
         by_fold: The gradient from the settings of each fold.
-        by_trend: The scores ``(2, 2, values)`` of a linear and of a quadratic change in time.
-        unused_terms: For each slot, the scores ``(2, terms)`` of ``all_terms``.
-        far_rotations: For each window, the scores ``(2, paulis)`` of ``far_paulis``.
+        by_trend: The ``score_moments`` of a linear and a quadratic change in time of each value.
+        unused_terms: For each slot, the loss's derivatives by ``all_terms`` and their variances.
+        far_rotations: For each window, the ``score_moments`` of ``far_paulis``.
     """
 
     by_fold: np.ndarray
@@ -74,6 +78,11 @@ class WindowLikelihood:
         self.max_depth = int(data.depths.max())
         self._predicted: tuple[Parameters, int, list[np.ndarray]] | None = None
         self._surveyed: tuple[Parameters, int, Slope, Survey] | None = None
+
+    @property
+    def is_missed(self) -> bool:
+        """Whether the data scattered well beyond shot noise anywhere, at the last survey."""
+        return bool(self._weights.min() < _MISSED_WEIGHT)
 
     def slots(self, parameters: Parameters) -> list[int]:
         return [index for index, slot in enumerate(parameters.slots) if slot.layer == self.layer]
@@ -132,17 +141,20 @@ class WindowLikelihood:
             total += np.sum(self._weights[window] * counts * np.log(ratio))
         return float(total)
 
-    def _reweight(self, predicted: list[np.ndarray]) -> None:
+    def _reweight(self, predicted: list[np.ndarray]) -> bool:
         """Trust a window and depth less where it scatters beyond shot noise.
 
         This keeps one bad place from pulling on the rest, and widens the error bars there.
+        Returns whether the weights have settled.
         """
+        before = self._weights.copy()
         _, groups = np.unique(self.data.depths, return_inverse=True)
         for weights, counts, probabilities in zip(
             self._weights, self.counts, predicted, strict=True
         ):
             value, mean, variance = (np.bincount(groups, x) for x in pearson(counts, probabilities))
             weights[:, 0] = (1 / np.maximum(1, (value - 2 * variance**0.5) / (mean + 1e-9)))[groups]
+        return bool(np.abs(np.log(self._weights / before)).max() < _SETTLED_WEIGHTS)
 
     def slope(self, parameters: Parameters, refresh: bool) -> Slope:
         return self.survey(parameters, thorough=False)[0]
@@ -157,12 +169,12 @@ class WindowLikelihood:
         ):
             return last[2:]
         predicted = self._predict(parameters)
-        self._reweight(predicted)
+        settled = self._reweight(predicted)
         slots, values, spans = self.slots(parameters), parameters.values, parameters.spans
         derivatives = [_flat(parameters.slots[k].derivatives(values[spans[k]])) for k in slots]
         by_povm = parameters.povm_derivatives() if parameters.fixed_spam is None else None
         unused = [
-            _flat(slot.derivatives(values[spans[k]], all_terms(slot.width))).astype(np.float32)
+            _beyond_paulis(slot.derivatives(values[spans[k]], all_terms(slot.width)))
             for k in (slots if thorough else ())
             for slot in [parameters.slots[k]]
         ]
@@ -172,7 +184,9 @@ class WindowLikelihood:
         def survey_batch(task: tuple[np.ndarray, Batch]) -> tuple[Slope, Survey]:
             indices, batch = task
             in_fold = np.eye(self.folds.max() + 1)[self.folds[indices]].T
-            survey = Survey(np.zeros((len(in_fold), len(values))), np.zeros((2, 2, len(values))))
+            survey = Survey(
+                np.zeros((len(in_fold), len(values))), np.zeros((NUM_MOMENTS, 2, len(values)))
+            )
             blocks, ahead = [], None
             by_brick: dict[int, np.ndarray] = {}
             for number, window in reversed(list(enumerate(self.windows))):
@@ -188,14 +202,16 @@ class WindowLikelihood:
                     number, cells, *found.by_terms.values(), found.by_spam
                 )
                 survey.by_fold[:, columns] += in_fold @ by_setting
-                information = np.einsum("ksz,ksz->sk", *[root.reshape(-1, *cells.slopes.shape)] * 2)
-                survey.by_trend[0][:, columns] += trends[:, indices] @ by_setting
-                survey.by_trend[1][:, columns] += trends[:, indices] ** 2 @ information
+                over_time = trends.T[indices, :, None]
+                survey.by_trend[..., columns] += score_moments(
+                    over_time * by_setting[:, None],
+                    over_time**2 * _information(root, cells)[:, None],
+                )
                 blocks.append((columns, root @ root.T))
                 if thorough:
                     by_setting, root = self._project(number, cells, found.far_rotations)
-                    scores = by_setting.sum(axis=0), np.sum(root**2, axis=1)
-                    survey.far_rotations[number] = np.array(scores)
+                    information = _information(root, cells)
+                    survey.far_rotations[number] = score_moments(by_setting, information)
                     for owner, by in found.weighted.items():
                         by_brick[owner] = by_brick.get(owner, 0) + by
             for owner, by in by_brick.items():
@@ -203,7 +219,7 @@ class WindowLikelihood:
                 survey.unused_terms[slots[owner]] = np.array(
                     [by.sum(axis=0), np.sum(by**2, axis=0)]
                 )
-            return Slope(survey.by_fold.sum(axis=0), blocks), survey
+            return Slope(survey.by_fold.sum(axis=0), blocks, settled), survey
 
         total: tuple[Slope, Survey] | None = None
         for part in thread_map(
@@ -261,8 +277,22 @@ class WindowLikelihood:
         return inner.reshape(count, inner.shape[1], left, -1).sum(axis=3)
 
 
+def _information(root: np.ndarray, cells: _Cells) -> np.ndarray:
+    """The diagonal of each setting's Fisher matrix, ``(settings, terms)``."""
+    by_setting = root.reshape(-1, *cells.slopes.shape)
+    return np.einsum("ksz,ksz->sk", by_setting, by_setting)
+
+
 def _flat(matrices: np.ndarray) -> np.ndarray:
     return matrices.reshape(len(matrices), -1)
+
+
+def _beyond_paulis(derivatives: np.ndarray) -> np.ndarray:
+    """Flat changes of a brick without their diagonals, which the Pauli rates can already make.
+
+    Twirled repeats amplify a diagonal alone, so its shot noise would drown the rest of a term.
+    """
+    return _flat(derivatives * (1 - np.eye(derivatives.shape[1]))).astype(np.float32)
 
 
 def _time_trends(depths: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ..channels.bricks import Brick
-from ..channels.pauli import STATES, batch_kron
+from ..channels.pauli import COMMUTATION, STATES, batch_kron
 from ..channels.spam import SPAM
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
@@ -34,6 +34,7 @@ class Program:
 
     Attributes:
         effects: Shape ``(settings, sites, outcome, 4)``.
+        twirls: The index of the window's Pauli in each sheet, ``(settings, depth + 1)``.
         owners: For each step, the index of its noise brick: tiles first, then bonds.
         outside: For each step on an edge, the state ``(settings, depth, 4)`` beyond it.
     """
@@ -41,6 +42,7 @@ class Program:
     effects: np.ndarray
     matrices: np.ndarray
     steps: np.ndarray
+    twirls: np.ndarray
     owners: list[int]
     outside: dict[int, np.ndarray]
 
@@ -85,13 +87,23 @@ class Batch:
         """The same, followed by the tile's noise."""
         return [noise @ ideal for noise, ideal in zip(self.noise, self.ideal_repeats, strict=False)]
 
+    def twirl(self, sites: range) -> np.ndarray:
+        """The index among the sites' Paulis of each sheet's twirl, ``(settings, depth + 1)``."""
+        paulis = self.settings.by_sheet(self.settings.twirls)[:, :, sites]
+        return paulis @ 4 ** np.arange(len(sites))[::-1]
+
+    def twirl_signs(self, tile: Brick) -> np.ndarray:
+        """What the twirls do to the tile's Pauli vector, ``(depth + 1, settings, entries, 1)``."""
+        signs = reduce(np.kron, [COMMUTATION] * tile.width)
+        return signs[self.twirl(tile.sites).T, :, None]
+
     def product_state(self, sites: range) -> np.ndarray:
         # From the right, so that numpy's inner loop is the long one.
         factors = self.states[sites, :, None][::-1]
         return reduce(lambda right, left: batch_kron(left, right), factors)[:, 0]
 
     def ideal_outcomes(self, tile: int) -> np.ndarray:
-        """The tile's probabilities with no noise at all."""
+        """The tile's probabilities with no noise at all, where the twirls cancel."""
         sites = self.tiles[tile].sites
         vectors = STATES[self.settings.states][self.settings.preparations.T[sites]]
         state = reduce(batch_kron, vectors[..., None])
@@ -113,10 +125,11 @@ class Batch:
         field = np.empty((len(self.tiles) - 1, 2, count, self.depth, 4))
         # A tile's state is a matrix over its sites; a lone site's is a column.
         states = [self.product_state(tile.sites)[..., None] for tile in self.tiles]
+        signs = [self.twirl_signs(tile) for tile in self.tiles]
         for repeat in range(self.depth if len(self.tiles) > 2 else 0):
             states = [
-                (matrix @ state.reshape(count, -1, 1)).reshape(count, 4, -1)
-                for matrix, state in zip(self.repeats, states, strict=True)
+                (matrix @ (own[repeat] * state.reshape(count, -1, 1))).reshape(count, 4, -1)
+                for matrix, own, state in zip(self.repeats, signs, states, strict=True)
             ]
             for bond, (left, right) in enumerate(field[:, :, :, repeat]):
                 lone = self.tiles[bond].width == 1
@@ -149,13 +162,14 @@ class Batch:
         ]
         matrices = np.concatenate([matrix.reshape(count, -1) for _, matrix in bricks], axis=1)
         effects = self.effects[sites].transpose(1, 0, 2, 3).copy()
-        return Program(effects, np.ascontiguousarray(matrices), np.array(steps), owners, outside)
+        matrices = np.ascontiguousarray(matrices)
+        return Program(effects, matrices, np.array(steps), self.twirl(sites), owners, outside)
 
     def outcomes(self, window: range) -> np.ndarray:
         """Probabilities ``(settings, 2^sites)`` in the mean field; site order."""
         program = self.program(window)
         states = np.ascontiguousarray(self.product_state(window_sites(self.tiles, window)))
-        return outcomes(states, program.effects, program.matrices, program.steps, self.depth)
+        return outcomes(states, program.effects, program.matrices, program.steps, program.twirls)
 
     def triple_outcomes(self) -> list[np.ndarray]:
         """The outcomes of every three neighbouring tiles."""

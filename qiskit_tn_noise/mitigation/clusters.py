@@ -12,7 +12,7 @@ from ..channels import mpo
 from ..channels.bricks import Brick, merge
 from ..channels.channel import Channel
 from ..channels.layer import is_one_sheet, layer_blocks, layer_bricks
-from .twirl import Twirl
+from ..channels.twirl import Twirl
 
 # The root-mean-square error, for each site, at which bricks may stand for a twirled channel.
 BRICK_TOLERANCE = 2e-5

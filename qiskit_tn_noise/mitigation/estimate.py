@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from ..channels.report import Misfit
+from ..channels.twirl import BLOCK
 from ..tomography.shots import Shots
+from .misfit import signal_error
 from .modified import Modified, NoisyCircuit
 from .noise import Readout
-from .plan import is_balanced
+from .plan import Plan, is_balanced
 from .sensitivity import model_std
 from .terms import Terms, seen_by, varies
-from .twirl import BLOCK
 
 
 class Estimate(NamedTuple):
@@ -31,15 +34,37 @@ class Estimate(NamedTuple):
 
 
 class Measurements(NamedTuple):
-    """The shots of one point: each basis owns ``repeats`` consecutive settings."""
+    """The shots of one point, by draw.
+
+    Attributes:
+        draws: How many consecutive draws each basis owns.
+        twirled: Whether the draws differ in their twirls.
+        flips: The patterns of flips before the readout, ``(patterns, sites)``.
+        patterns: The pattern of each row of the shots.
+    """
 
     bases: np.ndarray
-    repeats: np.ndarray
+    draws: np.ndarray
     shots: Shots
     twirled: bool
+    flips: np.ndarray
+    patterns: np.ndarray
+
+    @classmethod
+    def of(cls, plan: Plan, point: int, shots: Shots, *, drawn: bool) -> Measurements:
+        """From the shots of the point's settings. ``drawn`` says that they ran the plan's draws."""
+        bases, copies = plan.bases[point], 1 + plan.twins
+        flips = np.zeros((1, bases.shape[-1]), np.uint8) if plan.flips is None else plan.flips
+        settings = np.arange(len(shots))
+        patterns = np.repeat((settings % len(flips)).astype(np.uint8), np.diff(shots.offsets))
+        by_draw = shots.pooled(settings % copies > 0)
+        draws = plan.repeats[point] // copies
+        return cls(bases, draws, by_draw, plan.twirled and drawn, flips, patterns)
 
 
-def estimate(circuit: NoisyCircuit, modified: Modified, data: Measurements) -> Estimate:
+def estimate(
+    circuit: NoisyCircuit, modified: Modified, data: Measurements, misfits: Sequence[Misfit]
+) -> Estimate:
     """Estimate each term from all the shots whose basis sees it, and add them up."""
     noise, terms, observable = circuit.noise, modified.terms, modified.observable
     means, seen, variance = _average(terms, noise.readout, data, modified.expected)
@@ -58,12 +83,13 @@ def estimate(circuit: NoisyCircuit, modified: Modified, data: Measurements) -> E
         float(observable.coefficients @ _average(observable, readout, data)[0])
         for readout in (plain, calibrated)
     )
+    model = model_std(circuit, modified, seen, means[seen])
     return Estimate(
         value=float(terms.coefficients @ means),
         unmitigated=raw,
         readout_only=corrected,
         shots=float(np.sqrt(variance)),
-        model=model_std(circuit, modified, seen, means[seen]),
+        model=float(np.hypot(model, signal_error(misfits, terms, means))),
         truncation=modified.truncation(means),
         unmeasured=unmeasured,
         unmeasured_weight=float((modified.missing_norm(seen) / total) ** 2) if total else 0.0,
@@ -88,20 +114,22 @@ def _average(
     if not len(data.bases):
         return sums + constant, constant, variance
     covers = seen_by(terms.paulis, data.bases) & ~constant
-    ends = np.cumsum(data.repeats)
-    counts = np.add.reduceat(data.shots.per_setting(), ends - data.repeats) @ covers
+    ends = np.cumsum(data.draws)
+    counts = np.add.reduceat(data.shots.per_setting(), ends - data.draws) @ covers
     weights = terms.coefficients / np.maximum(counts, 1)
     by_draw = by_block = 0.0
     lone = []
-    for basis, cover, end, repeats in zip(data.bases, covers, ends, data.repeats, strict=True):
+    for basis, cover, end, count in zip(data.bases, covers, ends, data.draws, strict=True):
         if not cover.any():
             continue
-        shots = data.shots.select(slice(end - repeats, end))
-        values, totals = _evaluate(terms.paulis[cover], weights[cover], basis, readout, shots)
+        shots = data.shots.select(slice(end - count, end))
+        patterns = data.patterns[data.shots.offsets[end - count] : data.shots.offsets[end]]
+        seen = Terms(terms.paulis[cover], weights[cover])
+        values, totals = _evaluate(seen, basis, readout, shots, data.flips, patterns)
         sums[cover] += totals
         within, draws, blocks = _variances(values, shots, data.twirled)
         variance, by_draw, by_block = variance + within, by_draw + draws, by_block + blocks
-        if data.twirled and repeats == 1:
+        if data.twirled and count == 1:
             lone.append((cover, totals, shots.per_setting()[0], within))
     for cover, totals, size, within in lone:
         # A lone draw is compared with what the others say of its terms, or else with the model.
@@ -119,13 +147,19 @@ def _average(
 
 
 def _evaluate(
-    paulis: np.ndarray, weights: np.ndarray, basis: np.ndarray, readout: Readout, shots: Shots
+    terms: Terms,
+    basis: np.ndarray,
+    readout: Readout,
+    shots: Shots,
+    flips: np.ndarray,
+    patterns: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of the terms for each row of shots, and each term's sum over the shots."""
+    paulis, weights = terms
     support = paulis != 0
     sites = np.flatnonzero(support.any(axis=0))
     mask = np.packbits(support.any(axis=0), bitorder="little")
-    used = np.ascontiguousarray((shots.rows & mask)[:, mask != 0])
+    used = np.ascontiguousarray(np.c_[(shots.rows & mask)[:, mask != 0], patterns])
     padded = np.pad(used, ((0, 0), (0, -used.shape[1] % 8)))
     keys = padded.view(np.uint64 if padded.shape[1] == 8 else f"V{padded.shape[1]}").ravel()
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
@@ -137,7 +171,8 @@ def _evaluate(
     for start in range(0, len(first), chunk):
         part = slice(start, start + chunk)
         bits = np.unpackbits(shots.rows[first[part]], axis=1, bitorder="little")[:, sites]
-        factors = (1 - 2.0 * bits - offsets) / scales
+        signs = 1 - 2.0 * flips[patterns[first[part]]][:, sites]
+        factors = signs * (1 - 2.0 * bits - offsets) / scales
         # Products over each term's sites, as matrix products of logarithms and of sign bits.
         parities = ((factors < 0) @ members).astype(np.int64) & 1
         products = np.exp(np.log(np.abs(factors)) @ members) * (1 - 2 * parities)

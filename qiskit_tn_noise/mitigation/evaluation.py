@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from qiskit.primitives import DataBin
 from ..tomography.shots import Shots
 from .estimate import Measurements, estimate
 from .maps import Maps
+from .misfit import widened
 from .options import Options
 from .plan import Plan
 from .request import Request
 from .result import BUDGET, TEMResult
 
 BAD_FIT = (
-    "The noise model fits its data badly, so mitigated values may be off by more than "
-    "their errors. See noise.report, and learn the noise again or on other qubits."
+    "The noise model fits its data badly, so mitigated values may be biased and their errors are "
+    "only estimates. See noise.report, and learn the noise again or on other qubits."
 )
 
 
@@ -32,13 +34,18 @@ def evaluate(
     modified = maps.modified(request, plan.twirled, basis)
     pairs = [(point, k) for point, found in enumerate(modified) for k in found]
     ends = np.cumsum([repeats.sum() for repeats in plan.repeats], dtype=int)
+    report, noise = maps.profile.report, maps.noise(plan.twirled)
+    misfits = () if report is None else report.misfits
+    if misfits and noise.parameters is not None:
+        noise = replace(noise, parameters=widened(noise.parameters, misfits, plan.twirled))
 
     def tasks() -> Iterator[tuple]:
         for point, values in enumerate(request.points):
             circuit, repeats = maps.circuit(values, plan.twirled), plan.repeats[point]
+            circuit.noise = noise
             own = shots.select(slice(ends[point] - repeats.sum(), ends[point]))
-            data = Measurements(plan.bases[point], repeats, own, plan.twirled and basis is None)
-            yield from ((circuit, found, data) for found in modified[point].values())
+            data = Measurements.of(plan, point, own, drawn=basis is None)
+            yield from ((circuit, found, data, misfits) for found in modified[point].values())
 
     estimates = maps.run("Values", estimate, tasks(), len(pairs))
     place = {pair: index for index, pair in enumerate(pairs)}
@@ -108,7 +115,11 @@ def assembled(maps: Maps) -> dict[str, str]:
 def _assumptions(maps: Maps) -> Iterator[str]:
     report = maps.profile.report
     if report is not None and report.quality == "bad":
-        yield "The noise model fits its data badly, and the error does not allow for that."
+        yield "The noise model fits its data badly, and " + (
+            "the model's share of the error is widened by what it misses."
+            if report.misfits
+            else "the error does not allow for that. Fit the data again to get one that does."
+        )
     if maps.profile.parameters is None:
         yield "The profile has no covariance, so its noise is taken as exact."
     elif any(channel.bricks is None for channel in maps.profile.channels):

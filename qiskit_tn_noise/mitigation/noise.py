@@ -18,11 +18,11 @@ from ..channels.parameters import Parameters
 from ..channels.pauli import PAULIS
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
+from ..channels.twirl import Twirl
 from ..errors import TNNoiseError
 from ..transpiler import LayeredCircuit
 from .clusters import Recipe, find_recipe, is_pauli, marginals, twirled
 from .steps import Step, Wide, gate_step, has_cancelling_bricks, layer_steps, merge, noise_step
-from .twirl import Twirl
 
 # A variational loop meets the same channels in every call.
 _TWIRLED: WeakKeyDictionary[Channel, dict[bytes, Channel]] = WeakKeyDictionary()

@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..tomography.design import DEEPEST_UNTWIRLED
 from . import networks
 from .bases import allocate, badness
 from .estimate import overhead
 from .maps import Maps
 from .modified import Modified
 from .options import Options
-from .plan import MIN_SHOTS, Plan, schedule
+from .plan import MIN_SHOTS, Plan, readout_flips, schedule
 from .request import Request
 from .sensitivity import model_std
 from .terms import seen_by_any
@@ -82,10 +83,11 @@ def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Foreca
     if not any(map(len, bases)):
         # Constants need no shots, but a sampler takes no empty PUB.
         bases[0] = np.full((1, len(readout.scales)), 3, dtype=np.uint8)
-        repeats[0], shots = np.ones(1, dtype=int), MIN_SHOTS
+        repeats[0], shots = np.full(1, 2), MIN_SHOTS // 2
     pairs = [(m, a) for found, a in zip(by_point, allocations, strict=True) for m in found]
+    flips = readout_flips(len(readout.scales)) if twirled else None
     return Forecast(
-        Plan(request.values, bases, repeats, shots, twirled),
+        Plan(request.values, bases, repeats, shots, twirled, twins=True, flips=flips),
         max(overhead(m, readout, seen_by_any(m.terms.paulis, a.bases)) for m, a in pairs),
         max(_memory(modified) for modified, _ in pairs),
         max(allocation.bias for allocation in allocations),
@@ -99,8 +101,12 @@ def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
     if not maps.layered.sequence:
         return False
     report = maps.profile.report
-    # A Pauli model may describe the device only when twirled, and a bad fit is safer twirled.
-    if maps.plain.is_pauli or (report is not None and report.quality == "bad"):
+    if maps.plain.is_pauli:
+        return True  # a Pauli model may describe the device only when twirled
+    # Errors that a fit missed, or that are too slow to show in a few layers, add up untwirled.
+    if report is not None and (
+        report.quality == "bad" or report.misfits or len(maps.layered.sequence) > DEEPEST_UNTWIRLED
+    ):
         return True
     point = len(request.points) // 2
     values, wanted = request.points[point], np.array(request.at(point)[:3])

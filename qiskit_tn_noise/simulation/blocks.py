@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import sgeqrf, sorgqr
 
 from ..channels.bricks import Brick, embed
-from ..channels.pauli import batch_kron
+from ..channels.pauli import COMMUTATION, batch_kron
 
 # Single precision halves the time, and its rounding is far below the truncation.
 REAL = np.float32
@@ -37,31 +37,35 @@ class BlockChain:
         self._sketch = sketch.astype(REAL)
 
     def distribution(
-        self, states: np.ndarray, frames: np.ndarray, depth: int, effects: np.ndarray
+        self, states: np.ndarray, frames: np.ndarray, twirls: np.ndarray, effects: np.ndarray
     ) -> tuple[list[np.ndarray], float]:
         """Tensors ``(outcome, left, right)`` of one setting, and the most weight lost at a bond.
 
         Args:
             states: Shape ``(sites, 4)``.
             frames: Shape ``(sites, 4, 4)``, applied before each repeat.
-            depth: The number of repeats.
+            twirls: The Paulis ``(depth + 1, sites)`` before each frame and the measurement.
             effects: Shape ``(sites, 2, 4)``.
         """
-        tensors, first = [], {}
+        tensors, first, signs = [], {}, []
         for index, block in enumerate(self.blocks):
             state = reduce(batch_kron, states[block, :, None])
             tensors.append((state / np.linalg.norm(state)).astype(REAL)[None])
             frame = reduce(batch_kron, frames[block]).astype(REAL)
             first[index] = self._stages[0].on_blocks[index] @ frame
+            by_site = COMMUTATION[twirls.T[block], :, None]
+            signs.append(reduce(batch_kron, by_site).astype(REAL))
         stages = [Stage(first, self._stages[0].on_bonds), *self._stages[1:]]
         losses, forward = np.zeros(len(tensors)), True
-        for on_blocks, on_bonds in stages * depth:
-            for index, matrix in on_blocks.items():
-                tensors[index] = matrix @ tensors[index]
-            if on_bonds:
-                for bond in range(len(tensors) - 1)[:: 1 if forward else -1]:
-                    losses[bond] += self._update(tensors, bond, on_bonds.get(bond), forward)
-                forward = not forward
+        for repeat in range(len(twirls)):
+            tensors = [own[repeat] * tensor for own, tensor in zip(signs, tensors, strict=True)]
+            for on_blocks, on_bonds in stages if repeat < len(twirls) - 1 else ():
+                for index, matrix in on_blocks.items():
+                    tensors[index] = matrix @ tensors[index]
+                if on_bonds:
+                    for bond in range(len(tensors) - 1)[:: 1 if forward else -1]:
+                        losses[bond] += self._update(tensors, bond, on_bonds.get(bond), forward)
+                    forward = not forward
         measured = []
         for block, tensor in zip(self.blocks, tensors, strict=True):
             effect = reduce(batch_kron, effects[block])

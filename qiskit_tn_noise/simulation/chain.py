@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from ..channels.bricks import Brick
+from ..channels.pauli import COMMUTATION
 from ..errors import TNNoiseWarning
 from .exact import Action
 
@@ -87,13 +88,15 @@ def evolve_sites(
     max_bond: int,
     states: np.ndarray,
     frames: np.ndarray,
-    depth: int,
+    twirls: np.ndarray,
     effects: np.ndarray,
 ) -> tuple[list[np.ndarray], float]:
     """As ``BlockChain.distribution``, more slowly, for any layer and channel."""
     chain = Chain(states, max_bond)
-    chain.apply([*map(Brick, range(len(frames)), frames), *actions] * depth)
-    return chain.measured(effects), float(chain.losses.max())
+    signs = COMMUTATION[twirls][:, :, None]
+    for own in signs[:-1]:
+        chain.apply([*map(Brick, range(len(frames)), frames * own), *actions])
+    return chain.measured(effects * signs[-1]), float(chain.losses.max())
 
 
 def warn_of_truncation(loss: float, remedy: str) -> None:

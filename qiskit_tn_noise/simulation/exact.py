@@ -13,7 +13,7 @@ from ..channels import mpo
 from ..channels.bricks import Brick, merge
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks
-from ..channels.pauli import batch_kron
+from ..channels.pauli import COMMUTATION, batch_kron
 from ..channels.profile import NoiseProfile
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
@@ -79,8 +79,11 @@ def dense_distributions(
         part = settings.select(slice(start, start + batch))
         states = DenseStates(prepared_states(profile, part))
         steps = states.compile(FRAME_PTMS[part.frames], actions)
-        for _ in range(depth):
+        twirls = part.by_sheet(part.twirls)
+        for repeat in range(depth):
+            states.apply_paulis(twirls[:, repeat])
             states.apply(steps)
+        states.apply_paulis(twirls[:, depth])
         yield from states.probabilities(profile.spam.povms[range(profile.num_qubits), part.bases])
 
 
@@ -122,6 +125,12 @@ class DenseStates:
                 self.vectors = np.array([_apply_mpo(step, vector) for vector in self.vectors])
             else:
                 self.vectors = _apply(step, self.vectors, 4**site)
+
+    def apply_paulis(self, paulis: np.ndarray) -> None:
+        """Apply a Pauli ``(batch, sites)`` to each state."""
+        if paulis.any():
+            # A Pauli's signs are a product over the sites, as a product state's entries are.
+            self.vectors = self.vectors * DenseStates(COMMUTATION[paulis]).vectors
 
     def probabilities(self, effects: np.ndarray) -> np.ndarray:
         """Rows with site 0 least significant, from effects ``(batch, sites, 2, 4)``."""

@@ -147,9 +147,10 @@ def _draw(
             blocks = [brick.sites for brick in sheet_bricks(profile.layers[layer])]
             chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
             evolve = partial(chain.distribution)
-        for states, frames, bases in zip(
-            prepared_states(profile, settings), settings.frames, settings.bases, strict=True
-        ):
-            effects = profile.spam.povms[np.arange(width), bases]
-            measured, loss = evolve(states, FRAME_PTMS[frames], depth, effects)
+        states, twirls = prepared_states(profile, settings), settings.by_sheet(settings.twirls)
+        for index, is_twin in enumerate(settings.twins()):
+            if not is_twin:  # a profile knows no pulses, so twins have one distribution
+                frames = FRAME_PTMS[settings.frames[index]]
+                effects = profile.spam.povms[np.arange(width), settings.bases[index]]
+                measured, loss = evolve(states[index], frames, twirls[index], effects)
             yield draw_rows(measured, shots, rng), loss

@@ -27,7 +27,8 @@ class TomographyData:
     """The settings of a tomography experiment and the shots measured with them.
 
     A setting prepares its states, then ``depth`` times applies its frame and its layer, and then
-    measures. Keep the settings in the order in which they ran, so that drift can be seen.
+    measures. Keep the settings in the order in which they ran, so that drift can be seen. Data
+    from an experiment also holds each repeat's twirl and pulse phases, in ``settings``.
 
     Args:
         layers: One circuit or a list. Qubit i of a layer is site i.
@@ -135,7 +136,7 @@ class TomographyData:
         metadata: Mapping[str, Any] | None = None,
     ) -> TomographyData:
         """Join the ``settings`` and ``shots`` attributes of other data."""
-        return cls(
+        data = cls(
             layers,
             outcomes=shots,
             states=settings.states,
@@ -143,6 +144,9 @@ class TomographyData:
             metadata=metadata,
             **{name: getattr(settings, name) for name in FIELDS},
         )
+        data.settings.twirls = settings.twirls
+        data.settings.phases = settings.phases
+        return data
 
     @property
     def states(self) -> str:

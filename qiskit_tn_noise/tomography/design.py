@@ -8,7 +8,9 @@ from qiskit import QuantumCircuit
 
 from ..channels.layer import is_one_sheet, sheet_bricks
 from ..channels.pauli import STATES, batch_kron
+from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
+from .pulses import twin_phases
 from .rotations import FRAME_PTMS
 from .settings import MAX_DEPTH, Settings, check_states
 
@@ -17,6 +19,11 @@ DEFAULT_DEPTHS = (0, 1, 2, 4, 8, 16, 32)
 # The share of gate pairs measured where the ideal state has signal. The others get random bases,
 # which see the errors that turn the state out of its ideal axes.
 GUIDED_SHARE = 0.75
+# Up to this depth a frame repeats as it is, so that coherent errors add up and are measured well.
+# Deeper, errors that the model lacks would add up too and pass for decay, so repeats are twirled.
+DEEPEST_UNTWIRLED = 4
+# Twins halve the number of different settings, which a depth with fewer than this cannot spare.
+FEWEST_FOR_TWINS = 24
 
 
 def design_settings(
@@ -35,7 +42,8 @@ def design_settings(
         num_settings: The settings of each layer, shared among its non-zero depths. Depth 0 adds
             about a tenth as many (a quarter if no layer repeats), once for all layers.
         states: ``"sic"`` or ``"pauli"``.
-        depths: With a depth above 1, every setting gets a random frame.
+        depths: With a depth above 1, every setting gets a random frame, deep ones get fresh twirls
+            at each repeat, and settings come as twins with opposite pulse phases.
         locality: 1, 2 or 3 for the local strategy: every setting of that many neighbours, repeated
             along the chain. It fixes the number of settings, and needs depths of at most 1.
         seed: Seeds the draw.
@@ -53,22 +61,24 @@ def design_settings(
     for index, layer in enumerate(layers):
         for position, depth in enumerate(applied):
             count = (num_settings + position) // len(applied)
-            if locality is None:
-                pairs = _balanced(3 * pool, count, width, rng)
+            if applied != [1]:
+                part = _repeats(layer, depth, count, states, rng)
+            elif locality is None:
+                part = _from_pairs(_balanced(3 * pool, count, width, rng), states, depth, rng)
             else:
                 tile = np.array(list(product(range(3 * pool), repeat=locality)))
-                pairs = tile[:, np.arange(width) % locality]
-            part = Settings(pairs // 3, pairs % 3, states=states, depths=depth, layer_indices=index)
-            if applied != [1]:
-                part.frames[:] = _balanced(len(FRAME_PTMS), count, width, rng)
-                _guide_bases(part, layer, depth, rng)
+                part = _from_pairs(tile[:, np.arange(width) % locality], states, depth, rng)
+            part.layer_indices[:] = index
             parts.append(part)
     if 0 in depths:
         # Repeats calibrate the detectors too. Without them, calibration limits the accuracy.
         share = 4 if applied == [1] else 10
         parts.append(_calibration(states, len(parts[0]) * len(applied) // share, width, rng))
     settings = Settings.concatenate(parts)
-    return settings.select(rng.permutation(len(settings)))
+    # Twins stay together, so that they meet the same noise.
+    units = np.cumsum(~settings.twins()) - 1
+    places = np.argsort(rng.permutation(units[-1] + 1))
+    return settings.select(np.argsort(places[units], kind="stable"))
 
 
 def check_depths(depths: Iterable[int], layers: Sequence[QuantumCircuit]) -> tuple[int, ...]:
@@ -93,14 +103,53 @@ def _balanced(choices: int, count: int, width: int, rng: np.random.Generator) ->
     return np.array(columns).T
 
 
+def _from_pairs(pairs: np.ndarray, states: str, depth: int, rng: np.random.Generator) -> Settings:
+    """Settings from ``3 * preparation + basis`` of each site, with random pulse phases."""
+    # Phases do not change the gates, so they leave the stream that draws the gates alone.
+    (stream,) = rng.spawn(1)
+    phases = stream.integers(2, size=(len(pairs) * (depth + 1), pairs.shape[1]), dtype=np.uint8)
+    return Settings(pairs // 3, pairs % 3, states=states, depths=depth, phases=phases)
+
+
 def _calibration(states: str, num_settings: int, width: int, rng: np.random.Generator) -> Settings:
     pairs = np.arange(3 * len(STATES[states]))
     if states == "pauli":
         # A state read in its own basis gives the readout error with little shot noise.
         pairs = np.r_[pairs, np.repeat(pairs[pairs // 6 == pairs % 3], 2)]
     count = len(pairs) * max(1, num_settings // len(pairs))
-    drawn = pairs[_balanced(len(pairs), count, width, rng)]
-    return Settings(drawn // 3, drawn % 3, states=states, depths=0)
+    return _from_pairs(pairs[_balanced(len(pairs), count, width, rng)], states, 0, rng)
+
+
+def _repeats(
+    layer: QuantumCircuit, depth: int, count: int, states: str, rng: np.random.Generator
+) -> Settings:
+    """Settings that repeat a random frame and the layer."""
+    copies = 2 if count >= FEWEST_FOR_TWINS else 1
+    distinct, width = -(-count // copies), layer.num_qubits
+    pairs = _balanced(3 * len(STATES[states]), distinct, width, rng)
+    settings = _from_pairs(pairs, states, depth, rng)
+    settings.frames[:] = _balanced(len(FRAME_PTMS), distinct, width, rng)
+    _guide_bases(settings, layer, depth, rng)
+    if depth > DEEPEST_UNTWIRLED:
+        _draw_twirls(settings, Twirl.of(layer), rng)
+    if copies == 2:
+        settings = settings.select(np.arange(count) // 2)
+        phases = settings.by_sheet(settings.phases)
+        phases[:] = twin_phases(phases.shape, rng)
+    return settings
+
+
+def _draw_twirls(settings: Settings, twirl: Twirl, rng: np.random.Generator) -> None:
+    """Put around each repeat of the layer the Paulis that mitigation would."""
+    count, width = settings.frames.shape
+    twirls = settings.by_sheet(settings.twirls)
+    # For each frame and Pauli behind it, the Pauli that does the same ahead of it.
+    ahead = np.abs(FRAME_PTMS).argmax(axis=2).astype(np.uint8)
+    for repeat in range(settings.depths[0]):
+        drawn = twirl.draw(-(-count // BLOCK), rng)
+        before, after = (paulis.reshape(-1, width)[:count] for paulis in drawn)
+        twirls[:, repeat] ^= ahead[settings.frames, before]
+        twirls[:, repeat + 1] ^= after
 
 
 def _guide_bases(

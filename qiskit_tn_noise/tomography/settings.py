@@ -12,7 +12,9 @@ from ..errors import TNNoiseError
 from .rotations import FRAME_UNITARIES
 
 MAX_DEPTH = 4096
+#: The arrays with a row for each setting, and those with a row for each of its sheets.
 FIELDS = ("preparations", "bases", "frames", "depths", "layer_indices")
+SHEET_FIELDS = ("twirls", "phases")
 
 
 class Settings:
@@ -21,6 +23,9 @@ class Settings:
     A setting prepares its states, then ``depth`` times applies its frame and its layer, and then
     measures in its bases. Depth 0 calibrates the detectors and ignores the layer and the frame.
 
+    It runs as ``depth + 1`` sheets of one-qubit gates, with the layer between them. ``twirls`` and
+    ``phases`` have a row for each sheet of each setting in turn; see :meth:`by_sheet`.
+
     Attributes:
         states: The pool of preparations, ``"sic"`` or ``"pauli"``.
         preparations: Indices into the pool, with shape ``(settings, sites)``.
@@ -28,6 +33,9 @@ class Settings:
         frames: Indices of one-qubit Cliffords, with the same shape; 0 is the identity.
         depths: Shape ``(settings,)``.
         layer_indices: Shape ``(settings,)``.
+        twirls: The Pauli (0 to 3) that acts ahead of a sheet's frame, or of the measurement in the
+            last sheet. Together they leave the ideal circuit as it was. Only repeats are twirled.
+        phases: 1 where a gate runs with its pulses reversed.
     """
 
     def __init__(
@@ -39,6 +47,8 @@ class Settings:
         frames: ArrayLike = 0,
         depths: ArrayLike = 1,
         layer_indices: ArrayLike = 0,
+        twirls: ArrayLike = 0,
+        phases: ArrayLike = 0,
     ) -> None:
         self.states = check_states(states)
         chosen = integer_array("preparations", preparations, len(STATES[states]))
@@ -54,6 +64,11 @@ class Settings:
         self.layer_indices = _filled("layer_indices", layer_indices, 2**31, shape[:1]).astype(
             np.int32
         )
+        sheets = (int(self.depths.sum()) + shape[0], shape[1])
+        self.twirls = _filled("twirls", twirls, 4, sheets).astype(np.uint8)
+        self.phases = _filled("phases", phases, 2, sheets).astype(np.uint8)
+        if self.twirls[np.repeat(self.depths <= 1, self.depths + 1)].any():
+            raise TNNoiseError("Only settings that repeat their layer can have twirls.")
 
     @property
     def num_qubits(self) -> int:
@@ -62,16 +77,57 @@ class Settings:
     def __len__(self) -> int:
         return len(self.preparations)
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All arrays, as the constructor takes them."""
+        return {name: getattr(self, name) for name in (*FIELDS, *SHEET_FIELDS)}
+
+    def by_sheet(self, rows: np.ndarray) -> np.ndarray:
+        """``twirls`` or ``phases`` as ``(settings, depth + 1, sites)``, if all share one depth."""
+        return rows.reshape(len(self), self.depths[0] + 1, self.num_qubits)
+
+    def twins(self) -> np.ndarray:
+        """Which settings repeat the one before them with the opposite phases."""
+        table = np.column_stack([getattr(self, name) for name in FIELDS])
+        starts = self._first_sheets()
+        is_twin = np.zeros(len(self), dtype=bool)
+        for index in 1 + np.flatnonzero((table[1:] == table[:-1]).all(axis=1)):
+            own = slice(starts[index], starts[index] + self.depths[index] + 1)
+            before = slice(starts[index - 1], starts[index])
+            is_twin[index] = (
+                not is_twin[index - 1]
+                and (self.twirls[own] == self.twirls[before]).all()
+                and (self.phases[own] != self.phases[before]).all()
+            )
+        return is_twin
+
+    def _first_sheets(self) -> np.ndarray:
+        sizes = self.depths.astype(np.int64) + 1
+        return np.cumsum(sizes) - sizes
+
     def select(self, which: np.ndarray | slice) -> Settings:
         """The settings picked by indices, a mask or a slice."""
-        return Settings(states=self.states, **{name: getattr(self, name)[which] for name in FIELDS})
+        sheets = runs(self._first_sheets()[which], self.depths[which] + 1)
+        return Settings(
+            states=self.states,
+            **{name: getattr(self, name)[which] for name in FIELDS},
+            **{name: getattr(self, name)[sheets] for name in SHEET_FIELDS},
+        )
 
     @classmethod
     def concatenate(cls, parts: Sequence[Settings]) -> Settings:
         if len({(part.states, part.num_qubits) for part in parts}) != 1:
             raise TNNoiseError("Settings can be joined only if they share states and width.")
-        joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in FIELDS}
+        joined = {
+            name: np.concatenate([getattr(part, name) for part in parts])
+            for name in (*FIELDS, *SHEET_FIELDS)
+        }
         return cls(states=parts[0].states, **joined)
+
+
+def runs(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The indices from each start on, as many as its size, one run after another."""
+    ends = np.cumsum(sizes, dtype=np.int64)
+    return np.repeat(starts - (ends - sizes), sizes) + np.arange(sizes.sum())
 
 
 def check_states(states: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import TNNoiseError
-from .settings import integer_array
+from .settings import integer_array, runs
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +73,14 @@ class Shots:
         """The shots of the settings picked by indices, a mask or a slice."""
         starts, sizes = self.offsets[:-1][which], np.diff(self.offsets)[which]
         offsets = np.r_[0, np.cumsum(sizes)].astype(np.int64)
-        picked = np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+        picked = runs(starts, sizes)
         return Shots(
             self.rows[picked], offsets, None if self.counts is None else self.counts[picked]
         )
+
+    def pooled(self, joins_previous: np.ndarray) -> Shots:
+        """The same shots, with those of the marked settings added to the setting before."""
+        return Shots(self.rows, self.offsets[np.r_[~joins_previous, True]], self.counts)
 
     def histogram(self, sites: Sequence[int]) -> np.ndarray:
         """Counts ``(settings, 2^len(sites))`` on a few sites; the first is most significant."""

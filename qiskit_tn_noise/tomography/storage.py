@@ -4,16 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .settings import FIELDS, Settings
+from .settings import FIELDS, SHEET_FIELDS, Settings
 from .shots import Shots
 
 
 def encode_settings(settings: Settings) -> dict[str, np.ndarray]:
-    return {name: getattr(settings, name) for name in FIELDS}
+    return settings.arrays()
 
 
 def decode_settings(arrays: Mapping[str, np.ndarray], states: str) -> Settings:
-    return Settings(states=states, **{name: arrays[name] for name in FIELDS})
+    """Settings of format version 1 have neither twirls nor phases."""
+    names = [*FIELDS, *(name for name in SHEET_FIELDS if name in arrays)]
+    return Settings(states=states, **{name: arrays[name] for name in names})
 
 
 def encode_shots(shots: Shots) -> dict[str, np.ndarray]:

@@ -26,7 +26,7 @@ def test_written_layers_with_decoupling_mitigate_a_transpiled_circuit():
         layers,
         backend,
         chain,
-        num_settings=200,
+        num_settings=400,
         depths=(0, 1, 4, 12),
         dynamical_decoupling=True,
         seed=0,

@@ -8,6 +8,7 @@ from reference import brick_layer, dense_channel, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.channels.layer import sheet_bricks
+from qiskit_tn_noise.channels.pauli import PAULIS
 from qiskit_tn_noise.channels.sheets import two_sheets
 from qiskit_tn_noise.fitting.banded import Banded
 from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
@@ -82,14 +83,16 @@ def test_gradient_of_repeats_and_detectors(pattern):
     assert_gradient(DetectorLikelihood(data), parameters, rng)
 
 
+@pytest.mark.parametrize("twirled", [False, True])
 @pytest.mark.parametrize("pattern", [".xe.", "z.x.", "x.e.z"])
-def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern):
+def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
     rng, layer = np.random.default_rng(3), layer_of(pattern)
     n, tiles = layer.num_qubits, sheet_bricks(layer)
     operations = mixed_operations(n, rng)
     noise = two_sheets(Channel.from_local(n, operations), [tile.sites for tile in tiles])
     count = 3 if n < 8 else 1
     settings = design_settings([layer], count, states="pauli", depths=[32], seed=rng)
+    settings.twirls *= twirled
     predicted = Batch(settings, tiles, [b.ptm for b in noise], SPAM.ideal(n)).pair_outcomes()
     maps = [(dense_channel(len(q), [(op, range(len(q)))]), q) for op, q in operations]
 
@@ -101,11 +104,13 @@ def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern):
     for index in range(count):
         prepare = rotations.PREPARATION_UNITARIES["pauli"][settings.preparations[index]]
         state = turn(DensityMatrix.from_label("0" * n), prepare)
-        for _ in range(32):
+        twirls = PAULIS[settings.by_sheet(settings.twirls)[index]]
+        for paulis in twirls[:-1]:
+            state = turn(state, paulis)
             state = turn(state, rotations.FRAME_UNITARIES[settings.frames[index]]).evolve(layer)
             for channel, qubits in maps:
                 state = state.evolve(channel, qubits)
-        state = turn(state, rotations.BASIS_UNITARIES[settings.bases[index]])
+        state = turn(state, rotations.BASIS_UNITARIES[settings.bases[index]] @ twirls[-1])
         for first, window in enumerate(predicted):
             sites = [*tiles[first].sites, *tiles[first + 1].sites]
             np.testing.assert_allclose(window[index], state.probabilities(sites[::-1]), atol=1e-3)

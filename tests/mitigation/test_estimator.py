@@ -146,13 +146,13 @@ def test_a_seed_repeats_the_run_but_not_the_call():
 def test_a_small_vqe_finds_the_ground_energy():
     tem, ansatz = estimator(), real_amplitudes(2, reps=1)
 
-    def energy(values, precision=0.005):
+    def energy(values, precision=0.002):
         return tem.run([(ansatz, ENERGY, values)], precision=precision).result()[0]
 
     best = minimize(
         lambda v: energy(v).data.evs, [2, 1, 0.5, 2], method="COBYLA", options={"maxiter": 40}
     )
-    final, ground = energy(best.x, 0.002), np.linalg.eigvalsh(ENERGY.to_matrix())[0]
+    final, ground = energy(best.x), np.linalg.eigvalsh(ENERGY.to_matrix())[0]
     assert abs(final.data.evs - ground) < 0.03 < final.metadata["evs_unmitigated"] - ground
 
 

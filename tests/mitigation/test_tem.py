@@ -67,7 +67,9 @@ def test_pubs_travel_and_another_tem_mitigates_other_observables():
 
 def test_a_sampler_may_drop_the_metadata():
     tem = TEM(entangled(), PROFILE, seed=0, twirl=True, max_bases=0)
-    results = [SamplerPubResult(run(tem.pubs(label))[0].data) for label in ("XXX", "IIZ")]
+    results = [
+        SamplerPubResult(run(tem.pubs(label, shots=6000))[0].data) for label in ("XXX", "IIZ")
+    ]
     for result, label in zip(results, ("XXX", "IIZ"), strict=True):
         assert close(tem.mitigate(result, label), ideal(entangled(), Pauli(label)))
     with pytest.raises(TNNoiseError, match="several calls"):

@@ -41,19 +41,22 @@ class Case:
             channel = Channel(width, mpo_tensors=channel.to_arrays())
         self.profile = NoiseProfile(layer, channel, spam=SPAM.from_readout_errors(readout, flips))
         states, bases, frames = (rng.integers(k, size=width) for k in (4, 3, 24))
-        self.settings = Settings([states], [bases], frames=[frames], depths=depth)
+        twirls = rng.integers(4, size=(depth + 1, width)) * (depth > 1)
+        self.settings = Settings([states], [bases], frames=[frames], depths=depth, twirls=twirls)
         circuit, confusion = QuantumCircuit(width), np.eye(1)
         for site, flip in enumerate(flips):
             operators = [np.sqrt(1 - flip) * np.eye(2), np.sqrt(flip) * np.eye(2)[::-1]]
             circuit.append(Kraus(operators), [site])
             circuit.unitary(PREPARATION_UNITARIES["sic"][states[site]].copy(), site)
-        for _ in range(depth):
+        for paulis in twirls[:-1]:
             for site in range(width):
+                circuit.pauli("IXYZ"[paulis[site]], [site])
                 circuit.unitary(FRAME_UNITARIES[frames[site]].copy(), site)
             circuit.compose(layer, inplace=True)
             for operation, qubits in noise:
                 circuit.append(operation, qubits)
         for site, (up, down) in enumerate(readout):
+            circuit.pauli("IXYZ"[twirls[-1, site]], [site])
             circuit.unitary(BASIS_UNITARIES[bases[site]].copy(), site)
             confusion = np.kron([[1 - up, down], [up, 1 - down]], confusion)
         circuit.save_probabilities()
@@ -114,7 +117,7 @@ def test_the_default_bond_is_far_within_shot_noise_at_depth_32():
     tensors, loss = BlockChain(blocks, noisy_layer(profile, 0), sampling.BLOCK_BOND).distribution(
         prepared_states(profile, settings)[0],
         FRAME_PTMS[settings.frames[0]],
-        32,
+        settings.twirls,
         profile.spam.povms[range(8), settings.bases[0]],
     )
     vector = np.ones((1, 1))
