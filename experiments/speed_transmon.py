@@ -23,25 +23,25 @@ def sweep_seconds(family, width, depth, bindings, shots):
     layers = brickwork_layers(width, gate=gate)
     circuit = Template([layers[step % 2] for step in range(depth)], range(width), device).circuit
     values = np.random.default_rng(0).uniform(-np.pi, np.pi, (bindings, circuit.num_parameters))
-    start = time.perf_counter()
+    start = time.process_time()
     LocalSampler(device, seed=0).run([(circuit, values)], shots=shots).result()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def experiment_seconds(width):
     device = TransmonSimulator.heron_like(width, seed=0)
-    start = time.perf_counter()
+    start = time.process_time()
     experiment = LayerTomography(brickwork_layers(width, gate="cz")[0], device, seed=0)
     results = experiment.run(analysis=None).block_for_results()
     if results.errors():
         raise RuntimeError(results.errors())
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def main():
     run = Run("speed_transmon", __doc__)
     sweep_seconds("Heron-like", 4, 1, 1, 1)  # numba compiles, or loads its cache
-    sizes = [(4, 40, 256, 1000), (6, 100, 128, 1000), (8, 40, 64, 500), (12, 20, 16, 256)]
+    sizes = [(4, 40, 128, 1000), (6, 100, 128, 300), (8, 40, 32, 500), (12, 20, 8, 256)]
     rows = []
     for family in FAMILIES:
         for size in [(4, 2, 4, 16)] if run.quick else [*sizes, (16, 10, 2, 64)]:
@@ -49,12 +49,12 @@ def main():
             rows.append([family, *size, seconds, 1e6 * seconds / np.prod(size[1:])])
     width = 3 if run.quick else 4
     learning = run.case(f"experiment {width}", lambda: experiment_seconds(width))
-    header = ["Device", "Qubits", "Layers", "Bindings", "Shots", "Seconds"]
+    header = ["Device", "Qubits", "Layers", "Bindings", "Shots", "CPU seconds"]
     run.write(
         "One swept PUB on one core, with every effect but drift.",
         table([*header, "Microseconds a shot and layer"], rows),
         f"The default experiment for one layer on {width} qubits is designed and sampled in "
-        f"{learning:.1f} s.",
+        f"{learning:.1f} CPU seconds.",
         timed=True,
     )
 
