@@ -11,6 +11,7 @@ from ..channels.sheets import two_sheets
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..tomography.data import TomographyData
+from .crosstalk import excuse_traces
 from .goodness import Verdict
 from .held_out import HeldOut, layer_data
 from .local_checks import check_calibration, check_layer
@@ -46,6 +47,7 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
                 for channels, spam in [(profile.channels, profile.spam), *variants]
             ]
             check_layer(verdict, windows, models[:1], variants=models[1:])
+            excuse_traces(verdict, windows, _tolerated_sites(profile.report, layer))
         if (data.depths == 0).any():
             calibration = data.select(data.depths == 0)
             check_calibration(verdict, calibration, profile.spam, [spam for _, spam in variants])
@@ -55,6 +57,13 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
         details={"shots": data.num_shots},
         **verdict.report_fields(),
     )
+
+
+def _tolerated_sites(report: FitReport | None, layer: int) -> set[int]:
+    """Where the profile's own fit saw a rotation that it lacks, and was good all the same."""
+    if report is None or report.quality == "bad":
+        return set()
+    return {misfit.site for misfit in report.misfits if misfit.layer == layer}
 
 
 def _check_applied_once(

@@ -1,5 +1,6 @@
 """Tests for errors that join sites which are not neighbours."""
 
+from collections.abc import Collection
 from functools import cache, reduce
 
 import numpy as np
@@ -33,7 +34,6 @@ def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, surv
     num_tests = sum(scores.shape[1] for scores in survey.far_rotations.values())
     for number, scores in survey.far_rotations.items():
         sites = window_sites(tiles, windows.windows[number])
-        reach = window_sites(tiles, range(max(0, number - 1), min(number + 3, len(tiles))))
         for label, p_value, angle in zip(
             far_paulis(len(sites))[0], *score_test(scores), strict=True
         ):
@@ -49,7 +49,16 @@ def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, surv
                 verdict.add(p_value, CROSSTALK, windows.layer, letters, miss=miss)
             elif p_value * num_tests < FALSE_ALARM:
                 left = miss._replace(decay=_LEFT_BY_THE_FIT * miss.decay)
-                verdict.tolerate(windows.layer, list(letters), left, reach)
+                verdict.tolerate(windows.layer, list(letters), left)
+                excuse_traces(verdict, windows, letters)
+
+
+def excuse_traces(verdict: Verdict, windows: WindowLikelihood, sites: Collection[int]) -> None:
+    """Expect the scatter that a tolerated rotation of the sites leaves, up to one tile away."""
+    for number, tile in enumerate(windows.tiles):
+        if any(site in sites for site in tile.sites):
+            for near in windows.tiles[max(0, number - 1) : number + 2]:
+                verdict.excuse(windows.layer, near.sites)
 
 
 def _is_twirled_away(letters: dict[int, str], twirl: Twirl) -> bool:

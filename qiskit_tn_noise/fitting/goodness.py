@@ -92,10 +92,13 @@ class Verdict:
         test = _Test(p_value, cause, layer, tuple(sites), depth, miss or Miss(), excusable)
         self._tests.append(test)
 
-    def tolerate(self, layer: int, sites: Sequence[int], miss: Miss, reach: Iterable[int]) -> None:
-        """Accept a rotation that twirling makes harmless, and its traces on the sites in reach."""
+    def tolerate(self, layer: int, sites: Sequence[int], miss: Miss) -> None:
+        """Accept a rotation that twirling makes harmless."""
         self._tolerated.append((layer, tuple(sites), miss))
-        self._excused.update((layer, site) for site in reach)
+
+    def excuse(self, layer: int, sites: Iterable[int]) -> None:
+        """Let the excusable tests on these sites fail."""
+        self._excused.update((layer, site) for site in sites)
 
     def compare_own(
         self,

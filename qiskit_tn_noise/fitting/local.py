@@ -19,7 +19,7 @@ from .depth_one import DepthOneLikelihood
 from .detectors import DetectorLikelihood
 from .goodness import Verdict
 from .held_out import layer_data
-from .layout import chain_ranks, initial_parameters, with_terms
+from .layout import initial_parameters, with_terms
 from .local_checks import (
     check_calibration,
     check_convergence,
@@ -34,8 +34,6 @@ from .window_likelihood import WindowLikelihood
 FOLDS = 5
 # Standard errors by which an unused term must improve the fit to be tried.
 _ENTRY_SCORE = 4.2
-# What a term scores if only five settings see it, all clearly.
-_CANDIDATE_SCORE = 2.2
 
 
 def fit_local(
@@ -151,32 +149,15 @@ class _LocalFit:
         self.gradient, self.fisher = total_slope(self.parts, self.parameters)
 
     def _wanted_terms(self) -> dict[int, list[str]]:
-        """For each slot, the few unused dissipative terms that the data asks for most.
-
-        The survey judges a term by the scatter among the settings, so a term that only a few of
-        them see cannot score high, however large it is. Where the data is missed, such terms are
-        judged again by the information that the model expects.
-        """
-        wanted = self._ranked_terms(_ENTRY_SCORE)
-        if wanted or not any(windows.is_missed for windows in self.layers):
-            return wanted
-        candidates = self._ranked_terms(_CANDIDATE_SCORE)
-        trial = with_terms(self.parameters, candidates)
-        gradient, fisher = total_slope(self.parts, trial)
-        scores = -gradient / np.sqrt(fisher.bands[0][chain_ranks(trial)] + 1e-12)
-        for index, terms in candidates.items():
-            own = scores[trial.spans[index]][-len(terms) :]
-            if own.max() > _ENTRY_SCORE:
-                wanted[index] = [terms[own.argmax()]]
-        return wanted
-
-    def _ranked_terms(self, least_score: float) -> dict[int, list[str]]:
+        """For each slot, the few unused dissipative terms that the data asks for most."""
         found = {}
         for survey in self.surveys:
             for index, (total, squares) in survey.unused_terms.items():
                 slot, scores = self.parameters.slots[index], -total / np.sqrt(squares + 1e-12)
                 ranked = [
-                    all_terms(slot.width)[k] for k in np.argsort(-scores) if scores[k] > least_score
+                    all_terms(slot.width)[k]
+                    for k in np.argsort(-scores)
+                    if scores[k] > _ENTRY_SCORE
                 ]
                 new = [t for t in ranked if family(t) == "dissipation" and t not in slot.terms]
                 if new:

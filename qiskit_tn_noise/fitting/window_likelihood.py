@@ -27,8 +27,6 @@ from .windows import Batch, pair_windows, window_sites
 _FLOOR = 2e-5
 # Weights whose logarithms move by less than this in a step no longer follow a bad start.
 _SETTLED_WEIGHTS = 0.3
-# Chance alone seldom lowers a weight by a fifth.
-_MISSED_WEIGHT = 0.8
 _BATCH_SETTINGS = 80
 _BATCH_REPEATS = 2560
 
@@ -78,11 +76,6 @@ class WindowLikelihood:
         self.max_depth = int(data.depths.max())
         self._predicted: tuple[Parameters, int, list[np.ndarray]] | None = None
         self._surveyed: tuple[Parameters, int, Slope, Survey] | None = None
-
-    @property
-    def is_missed(self) -> bool:
-        """Whether the data scattered well beyond shot noise anywhere, at the last survey."""
-        return bool(self._weights.min() < _MISSED_WEIGHT)
 
     def slots(self, parameters: Parameters) -> list[int]:
         return [index for index, slot in enumerate(parameters.slots) if slot.layer == self.layer]

@@ -68,12 +68,16 @@ def test_repeats_recover_every_term_within_its_error_bar(learned_pair):
     assert 0.4 < scores.std() < 1.2
 
 
-def test_error_bars_show_the_gauge(learned_pair):
-    # A CX takes XI to XX, so no experiment tells their rates apart; ZI it leaves alone.
-    stds = {
-        (e.qubits, e.label): e.std for e in learned_pair[0].errors().select(layer=0, kind="pauli")
-    }
-    assert stds[(7,), "X"] > 2 * stds[(7,), "Z"]
+def test_error_bars_show_the_gauge():
+    # A CX takes XI to XX, so no shots tell their rates apart; ZI it leaves alone.
+    true, stds = device(2), []
+    for shots in (500, 8000):
+        options = {"num_settings": 300, "shots": shots, "depths": DEFAULT_DEPTHS}
+        errors = fit_local(simulate_tomography(true, seed=0, **options)).errors()
+        stds.append({e.label: e.std for e in errors.select(kind="pauli") if e.qubits == (7,)})
+    few, many = stds
+    assert many["Z"] < few["Z"] / 2 < few["X"] / 2 < many["X"]
+    assert many["X"] > 2 * many["Z"]
 
 
 def test_check_passes_the_same_device_and_fails_a_changed_one(learned_pair):
@@ -130,8 +134,9 @@ def test_detector_tomography_is_physical_and_finds_a_tilted_basis():
     np.testing.assert_allclose(fit_detectors(data).povms, povms, atol=0.01)
 
 
-def mixture(first, second, choose):
+def mixture(first, second, choose, twirled):
     settings = design_settings(first.layers, 600, states="pauli", depths=DEFAULT_DEPTHS, seed=0)
+    settings.twirls *= twirled
     a, b = (sample(true, settings, 400, seed).outcomes for seed, true in enumerate([first, second]))
     shots = Shots.from_bits(np.where(choose(settings)[:, None, None], b, a), first.num_qubits)
     return TomographyData.from_settings(
@@ -139,16 +144,22 @@ def mixture(first, second, choose):
     )
 
 
+def is_late(settings):
+    return np.arange(len(settings)) > 330
+
+
 @pytest.mark.parametrize(
-    ("change", "choose", "message"),
+    ("change", "choose", "twirled", "message"),
     [
-        ((depolarizing(0.005), [2, 3]), lambda s: np.arange(len(s)) > 330, "drift over time"),
-        ((RZGate(0.03), [2]), lambda s: np.arange(len(s)) > 330, "drift over time"),
-        ((depolarizing(0.008), [2, 3]), lambda s: s.depths >= 16, "noise that changes with depth"),
+        ((depolarizing(0.005), [2, 3]), is_late, True, "drift over time"),
+        ((RZGate(0.03), [2]), is_late, False, "drift over time"),
+        # Twirled repeats add a rotation up as a random walk, which halves their sensitivity.
+        ((RZGate(0.06), [2]), is_late, True, "drift over time"),
+        ((depolarizing(0.008), [2, 3]), lambda s: s.depths >= 16, True, "changes with depth"),
     ],
 )
-def test_changing_noise_is_marked_bad_where_it_is(change, choose, message):
-    report = fit_local(mixture(device(4), device(4, [change]), choose)).report
+def test_changing_noise_is_marked_bad_where_it_is(change, choose, twirled, message):
+    report = fit_local(mixture(device(4), device(4, [change]), choose, twirled)).report
     (line,) = (line for line in report.problems if message in line)
     worst = json.loads(re.search(r"\[.*?\]", line)[0])
     assert report.quality == "bad" and set(worst) <= {9, 4}
