@@ -1,19 +1,18 @@
 """Predicting 30-layer expectation values, beside qiskit-noise-learning at equal shots."""
 
-import sys
 from functools import partial
-from importlib.util import find_spec
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, Pauli, PauliLindbladMap, SparsePauliOp
 
-from qiskit_tn_noise import SPAM, Channel, NoiseProfile
+from qiskit_tn_noise import Channel, NoiseProfile
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.simulation import ProfileSimulator
 
 from .harness import Run, table
 from .mitigation_circuits import clifford_brickwork, on
+from .pauli_peer import is_peer_missing, learn_with_peer
 from .repeats import device, learn, rms
 
 WIDTH = 4
@@ -37,30 +36,6 @@ def symmetrized(true: NoiseProfile) -> NoiseProfile:
             Channel.from_pauli_lindblad(PauliLindbladMap.from_sparse_list(terms, WIDTH))
         )
     return NoiseProfile(true.layers, channels, spam=true.spam)
-
-
-def learn_with_peer(true: NoiseProfile, randomizations: int, seed: int) -> tuple[NoiseProfile, int]:
-    """The peer's model with its default depths and shots, and the shots that it spent."""
-    from qiskit_ibm_runtime import Executor
-    from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
-    from samplomatic import InjectNoise, Twirl
-
-    backend = ProfileSimulator(true, engine="numpy", seed_simulator=seed)
-    boxes = QuantumCircuit(WIDTH, WIDTH)
-    for index, layer in enumerate(true.layers):
-        with boxes.box([Twirl(), InjectNoise(f"layer{index}")]):
-            boxes.compose(layer, inplace=True)
-            boxes.noop(range(WIDTH))
-    with boxes.box([Twirl()]):
-        boxes.measure(range(WIDTH), range(WIDTH))
-    program = prepare_vanilla_program(backend, list(boxes.data), randomizations)
-    *maps, readout = process_vanilla_result(Executor(backend).run(program).result())[0]
-    contrast = Channel.from_pauli_lindblad(readout)
-    signals = [on(WIDTH, "Z", qubit).paulis[0] for qubit in range(WIDTH)]
-    flips = [[(1 - contrast.ptm_element(z, z)) / 2] * 2 for z in signals]
-    channels = [Channel.from_pauli_lindblad(noise) for noise in maps]
-    profile = NoiseProfile(true.layers, channels, spam=SPAM.from_readout_errors(flips))
-    return profile, program.shots * sum(item.size() for item in program.items)
 
 
 def trotter(seed: int) -> tuple[QuantumCircuit, SparsePauliOp]:
@@ -92,7 +67,8 @@ def measure(name: str, randomizations: int, count: int, seed: int) -> dict:
     is_pauli = name.startswith("Pauli")
     true = device(WIDTH, seed, coherent=1 - is_pauli, relaxation=1 - is_pauli)
     true = symmetrized(true) if "not" not in name and is_pauli else true
-    theirs, shots = learn_with_peer(true, randomizations, seed)
+    backend = ProfileSimulator(true, engine="numpy")
+    theirs, shots = learn_with_peer(true.layers, backend, randomizations, seed)
     ours = learn(true, 300 + seed, settings=int(shots / 250 / 2.1))
     make = partial(clifford_brickwork, WIDTH, 30) if is_pauli else trotter
     cases = [make(50 * seed + k) for k in range(count)]
@@ -107,8 +83,7 @@ def measure(name: str, randomizations: int, count: int, seed: int) -> dict:
 
 def main() -> None:
     run = Run("repeated_peer", __doc__)
-    if not find_spec("qiskit_noise_learning"):
-        print("qiskit-noise-learning is missing. Install the extra `peers`.", file=sys.stderr)
+    if is_peer_missing():
         return
     names = {
         "Pauli, symmetric under the gate": "Clifford",

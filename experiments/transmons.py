@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from qiskit.transpiler import generate_preset_pass_manager
@@ -11,9 +12,19 @@ from qiskit_tn_noise.simulation import TransmonSimulator
 
 from .mitigation_circuits import Case, clifford_brickwork, exact_value, on, trotter, trotter_with_cx
 
+#: The kind of circuit, its two-qubit layers, and how many such circuits each device runs.
+Job = tuple[str, int, int]
+
 PRECISION = 0.007
 # A fractional gate's angle is part of its layer, so all circuits share one coupling.
 RZZ_COUPLING = 0.6
+# The constants of the package were chosen on devices with seeds below this one.
+FIRST_SEED = 100
+FAMILIES = {
+    "Heron-like": TransmonSimulator.heron_like,
+    "Heron-like, fractional": partial(TransmonSimulator.heron_like, fractional=True),
+    "Eagle-like": TransmonSimulator.eagle_like,
+}
 
 
 def draw_cases(kind: str, width: int, depth: int, count: int, seed: int) -> list[Case]:
@@ -62,6 +73,18 @@ def mitigate(
         "std": [result.data.stds for result in results],
         "model": [result.metadata["error_budget"]["model"] for result in results],
         "shots": [result.metadata["shots"] for result in results],
+    }
+
+
+def main_job(device: TransmonSimulator, jobs: Sequence[Job], seed: int, **options) -> dict:
+    """Learn the layers of all jobs' circuits once, and mitigate each job's."""
+    cases = [draw_cases(kind, device.num_qubits, *sizes, seed) for kind, *sizes in jobs]
+    noise = learn([case for own in cases for case in own], device, seed, **options)
+    return {
+        "good": noise.report.quality == "good",
+        "problems": noise.report.problems,
+        "learning shots": noise.report.details["shots"],
+        "jobs": [mitigate(own, device, noise, seed) for own in cases],
     }
 
 

@@ -1,0 +1,54 @@
+"""Mitigation on transmons with our model, beside that of qiskit-noise-learning at equal shots."""
+
+from functools import partial
+
+from qiskit_tn_noise import LayerTomography
+
+from .harness import Run, table
+from .pauli_peer import is_peer_missing, learn_with_peer
+from .repeats import rms
+from .transmon_accuracy import JOBS, QUICK_JOBS, runs_on
+from .transmons import FAMILIES, Job, draw_cases, gather, mitigate, transpiled
+
+# The fewest that give the peer at least the shots of our default experiment.
+RANDOMIZATIONS = 34
+
+
+def measure(family: str, width: int, jobs: list[Job], randomizations: int, seed: int) -> dict:
+    device = FAMILIES[family](width, seed=seed)
+    cases = [draw_cases(kind, width, *sizes, seed) for kind, *sizes in jobs]
+    circuits = [circuit for circuit, _ in transpiled(cases[0], device)]
+    layers = LayerTomography.for_circuits(circuits, device).layers
+    noise, shots = learn_with_peer(layers, device, randomizations, seed)
+    return {"learning shots": shots, "jobs": [mitigate(own, device, noise, seed) for own in cases]}
+
+
+def main() -> None:
+    run, rows = Run("transmon_peer", __doc__), []
+    if is_peer_missing():
+        return
+    devices = [("Heron-like", 4), ("Heron-like", 6), ("Eagle-like", 4)]
+    for family, width in QUICK_JOBS if run.quick else devices:
+        jobs = (QUICK_JOBS if run.quick else JOBS)[family, width][:2]
+        compute = partial(measure, family, width, jobs, 2 if run.quick else RANDOMIZATIONS)
+        ours = runs_on(run, family, width)
+        theirs = [run.case(f"{family} {width} {seed}", partial(compute, seed)) for seed in ours]
+        both = list(ours.values()), theirs
+        for index, (kind, depth, _) in enumerate(jobs):
+            values = [[own["jobs"][index] for own in runs] for runs in both]
+            errors = [rms(gather(own, "error")) for own in values]
+            scores = [rms(gather(own, "error") / gather(own, "std")) for own in values]
+            rows.append([family, width, kind, depth, *errors, errors[0] / errors[1], *scores])
+    header = ["Device", "Qubits", "Circuits", "Layers", "Error, our model", "Error, the peer's"]
+    run.write(
+        table([*header, "Ratio", "Error / bar, ours", "Error / bar, the peer's"], rows),
+        "Rms over the devices and circuits of `transmon_accuracy`. Both models go through "
+        "`TEMEstimator`, twirled, at the same precision. Learning took {:,} shots for ours and "
+        "{:,} for the peer's, which has no uncertainty to add to the bar.".format(
+            *(runs[0]["learning shots"] for runs in both)
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
