@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
 from ..channels.parameters import Parameters
@@ -34,6 +35,9 @@ from .window_likelihood import WindowLikelihood
 FOLDS = 5
 # Standard errors by which an unused term must improve the fit to be tried.
 _ENTRY_SCORE = 4.2
+# A long chain has so many unused terms that some would pass by chance, and each one that enters
+# costs another round of the fit. There the score is raised, to keep this share of such fits.
+_FALSE_ENTRIES = 0.05
 
 
 def fit_local(
@@ -150,18 +154,17 @@ class _LocalFit:
 
     def _wanted_terms(self) -> dict[int, list[str]]:
         """For each slot, the few unused dissipative terms that the data asks for most."""
+        unused = {k: sums for survey in self.surveys for k, sums in survey.unused_terms.items()}
+        candidates = sum(len(total) for total, _ in unused.values())
+        entry_score = max(_ENTRY_SCORE, -ndtri(_FALSE_ENTRIES / candidates))
         found = {}
-        for survey in self.surveys:
-            for index, (total, squares) in survey.unused_terms.items():
-                slot, scores = self.parameters.slots[index], -total / np.sqrt(squares + 1e-12)
-                ranked = [
-                    all_terms(slot.width)[k]
-                    for k in np.argsort(-scores)
-                    if scores[k] > _ENTRY_SCORE
-                ]
-                new = [t for t in ranked if family(t) == "dissipation" and t not in slot.terms]
-                if new:
-                    found[index] = new[:12]
+        for index, (total, squares) in unused.items():
+            slot, scores = self.parameters.slots[index], -total / np.sqrt(squares + 1e-12)
+            terms = all_terms(slot.width)
+            ranked = [terms[k] for k in np.argsort(-scores) if scores[k] > entry_score]
+            new = [t for t in ranked if family(t) == "dissipation" and t not in slot.terms]
+            if new:
+                found[index] = new[:12]
         return found
 
     def with_covariance(self, rng: np.random.Generator) -> Parameters:
