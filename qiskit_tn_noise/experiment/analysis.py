@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from uncertainties import ufloat
 from ..channels.account import fidelities
 from ..channels.profile import NoiseProfile
 from ..channels.report import FitReport
-from ..errors import TNNoiseError, TNNoiseWarning
+from ..errors import TNNoiseError
 from ..fitting.api import check_fit_options, fit, require_enough_to_train
 from ..tomography.settings import Settings
 from .records import read_records
@@ -69,13 +68,6 @@ class LayerTomographyAnalysis(BaseAnalysis):
         profile.metadata = data.metadata | profile.metadata
         report = profile.report
         assert report is not None
-        if report.quality == "bad":
-            warnings.warn(
-                "The fitted noise does not describe the data, so mitigation with it may be "
-                f"biased. {' '.join(report.problems[:3])} See profile.report.",
-                TNNoiseWarning,
-                stacklevel=2,
-            )
         results = [
             ArtifactData(name="noise", data=profile),
             *_fidelity_results(profile, report),

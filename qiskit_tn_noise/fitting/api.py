@@ -76,6 +76,9 @@ def fit(
 
     Raises:
         TNNoiseError: If an argument is invalid, or a layer has no shots or is too deep.
+
+    Warns:
+        TNNoiseWarning: If the fit is marked bad, with the first of ``report.problems``.
     """
     if not isinstance(data, TomographyData):
         raise TNNoiseError(
@@ -107,22 +110,57 @@ def fit(
         data, model=simple, spam=spam, seed=seed, progress=progress, executor=executor
     )
     local = _noted(local, gap) if gap else local
-    assert local.report is not None
     if model == "lpdo":
-        from . import free  # JAX takes seconds to import
-
-        if repeated:
-            note = f"{_REPEATED} The result is the LPDO nearest to the local fit of all depths."
-            warnings.warn(note, TNNoiseWarning, stacklevel=2)
-            return free.recast(_noted(local, note), options, seed)
-        by_qdt = recipe == "paper" and local.report.spam == "fitted"
-        spam = fit_detectors(data) if by_qdt else local.spam
-        return free.fit_free(
-            data, local, spam, options, seed=seed, progress=progress, executor=executor
+        profile = _as_lpdo(data, local, options, recipe, seed, progress, executor)
+    elif model == "auto" and fewest >= _FEWEST_TO_TRAIN:
+        profile = _escalated(data, local, seed, progress, executor)
+    else:
+        profile = local
+    if profile.report is not None and profile.report.quality == "bad":
+        warnings.warn(
+            "The fitted noise does not describe the data, so mitigation with it may be "
+            f"biased. {' '.join(profile.report.problems[:3])} See profile.report.",
+            TNNoiseWarning,
+            stacklevel=2,
         )
-    if model != "auto" or not local.report.suspects or fewest < _FEWEST_TO_TRAIN:
+    return profile
+
+
+def _as_lpdo(
+    data: TomographyData,
+    local: NoiseProfile,
+    options: FreeOptions,
+    recipe: str,
+    seed: int | None,
+    progress: bool,
+    executor: Executor | None,
+) -> NoiseProfile:
+    from . import free  # JAX takes seconds to import
+
+    assert local.report is not None
+    if data.depths.max() > 1:
+        note = f"{_REPEATED} The result is the LPDO nearest to the local fit of all depths."
+        warnings.warn(note, TNNoiseWarning, stacklevel=3)
+        return free.recast(_noted(local, note), options, seed)
+    by_qdt = recipe == "paper" and local.report.spam == "fitted"
+    spam = fit_detectors(data) if by_qdt else local.spam
+    return free.fit_free(
+        data, local, spam, options, seed=seed, progress=progress, executor=executor
+    )
+
+
+def _escalated(
+    data: TomographyData,
+    local: NoiseProfile,
+    seed: int | None,
+    progress: bool,
+    executor: Executor | None,
+) -> NoiseProfile:
+    """The local fit, or a free LPDO where that misses something and one can be afforded."""
+    assert local.report is not None
+    if not local.report.suspects:
         return local
-    if repeated:
+    if data.depths.max() > 1:
         return _noted(local, f"{_REPEATED} None was tried.")
     if data.num_qubits > _WIDEST_UNASKED:
         return _noted(local, 'A free LPDO is slow at this width. Ask for one with model="lpdo".')
