@@ -19,7 +19,7 @@ PRECISION = 0.007
 # A fractional gate's angle is part of its layer, so all circuits share one coupling.
 RZZ_COUPLING = 0.6
 # The constants of the package were chosen on devices with seeds below this one.
-FIRST_SEED = 100
+FIRST_SEED = 200
 FAMILIES = {
     "Heron-like": TransmonSimulator.heron_like,
     "Heron-like, fractional": partial(TransmonSimulator.heron_like, fractional=True),
