@@ -12,11 +12,13 @@ from .harness import Run, table
 from .mitigation_circuits import ansatz, clifford_brickwork, exact_value
 from .repeats import device, rms
 
+# From 8 qubits on, the fit's windows are narrower than the chain, and no longer exact.
+WIDTHS_AND_RUNS = {(3, 4): 200, (8, 9): 40}
 
-def measure(settings: int, seed: int) -> dict:
+
+def measure(width: int, settings: int, seed: int) -> dict:
     """Errors in units of their error bars. Each run has its own device, circuits and shots."""
-    width = 3 + seed % 2
-    true = device(width, 1000 + seed)
+    true = device(width, 2000 + seed)
     backend = ProfileSimulator(true, engine="numpy")
     cases = {
         "20-layer Clifford value": clifford_brickwork(width, 20, seed),
@@ -47,18 +49,24 @@ def measure(settings: int, seed: int) -> dict:
 
 
 def main() -> None:
-    run = Run("repeated_coverage", __doc__)
-    runs, settings = (1, 60) if run.quick else (200, 300)
-    cases = [run.case(str(seed), partial(measure, settings, seed)) for seed in range(runs)]
-    rows = []
-    for name in cases[0]["scores"]:
-        scores = np.concatenate([case["scores"][name] for case in cases])
-        covered = f"{np.mean(np.abs(scores) < 1.96):.1%}"
-        rows.append([name, len(scores), covered, round(float(scores.mean()), 2), rms(scores)])
+    run, rows, counts = Run("repeated_coverage", __doc__), [], []
+    sizes, settings = ({(3, 4): 1}, 60) if run.quick else (WIDTHS_AND_RUNS, 300)
+    for widths, runs in sizes.items():
+        drawn = [(widths[seed % 2], seed) for seed in range(runs)]
+        cases = [run.case(f"{n} {seed}", partial(measure, n, settings, seed)) for n, seed in drawn]
+        qubits = "{} and {}".format(*widths)
+        for name in cases[0]["scores"]:
+            scores = np.concatenate([case["scores"][name] for case in cases])
+            covered = f"{np.mean(np.abs(scores) < 1.96):.1%}"
+            mean = round(float(scores.mean()), 2)
+            rows.append([qubits, name, len(scores), covered, mean, rms(scores)])
+        good = sum(case["good"] for case in cases)
+        counts.append(f"{runs} runs on {qubits} qubits, of whose fits {good} were marked good")
+    header = ["Qubits", "Quantity", "Intervals", "Covered", "Mean error / bar", "Rms error / bar"]
     run.write(
-        table(["Quantity", "Intervals", "Covered", "Mean error / bar", "Rms error / bar"], rows),
-        f"Over {runs} runs on 3 and 4 qubits, with {settings} settings x 250 shots a layer and "
-        f"`precision=0.01`. {sum(case['good'] for case in cases)} of the fits were marked good.",
+        table(header, rows),
+        f"Over {', and '.join(counts)}. Each has {settings} settings x 250 shots a layer and "
+        "`precision=0.01`.",
     )
 
 
