@@ -96,6 +96,7 @@ def readout_flips(num_sites: int) -> np.ndarray:
 
     Twins are flipped oppositely, which cancels any leaning toward one outcome, such as that of a
     leaked qubit. Four neighbours take all their combinations, which cancels readout crosstalk.
+    The price is that twins differ in their last sheet, whose pulse errors cancel only on average.
     """
     patterns = (np.arange(BLOCK)[:, None] >> (np.arange(num_sites) % 4)) & 1
     return np.stack([patterns, 1 - patterns], axis=1).reshape(-1, num_sites).astype(np.uint8)
