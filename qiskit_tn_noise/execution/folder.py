@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import os
 import secrets
+import shutil
 import sys
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..archive import read_archive, write_archive
+from ..archive import read_archive, refusing_damage, write_archive
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
-from .cost import Piece
+from .cost import Piece, Split
 
 
 class Folder:
@@ -23,10 +25,26 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike) -> None:
         try:
+            if not os.fspath(path):
+                raise ValueError("the path is empty")
             self.path = Path(path).expanduser().absolute()
             self.path.mkdir(parents=True, exist_ok=True)
-        except (OSError, TypeError) as error:
-            raise TNNoiseError(f"Cannot use {path!r} as a run folder: {error}") from error
+        except (OSError, RuntimeError, TypeError, ValueError) as error:
+            raise TNNoiseError(
+                f"Cannot use {path!r} as a run folder: {error}. Give the path of a folder that "
+                "you may write to."
+            ) from error
+
+    @classmethod
+    def temporary(cls) -> Folder:
+        """A new folder that stays until :meth:`remove`, even after this process."""
+        try:
+            return cls(tempfile.mkdtemp(prefix="qiskit-tn-noise-"))
+        except OSError as error:
+            raise TNNoiseError(f"Cannot make a temporary folder: {error}. Give folder=.") from error
+
+    def remove(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
 
     def write(
         self, name: str, fields: dict[str, Any], arrays: dict[str, np.ndarray] | None = None
@@ -39,31 +57,31 @@ class Folder:
     def file(self, name: str) -> Path:
         return self.path / f"{name}.zip"
 
-    def plan(self, jobs: list[list[Piece]], digest: str, backend: str | None) -> list[list[Piece]]:
-        """The split into jobs that the folder holds, which is ``jobs`` in a new folder."""
+    def write_plan(self, split: Split, digest: str, backend: str | None) -> None:
+        self.write("plan", {**split._asdict(), "digest": digest, "backend": backend})
+
+    def read_plan(self, backend: str | None = None) -> Split | None:
+        """The folder's split into jobs. With a backend's name, that of another is refused."""
         if (saved := self.read("plan")) is None:
-            self.write("plan", {"jobs": jobs, "digest": digest, "backend": backend})
-            return jobs
+            return None
         fields = saved[0]
-        if backend is not None and fields["backend"] not in (None, backend):
+        with refusing_damage(self.file("plan")):
+            jobs = [[Piece(*piece) for piece in job] for job in fields["jobs"]]
+            saved_backend = fields["backend"]
+        if backend is not None and saved_backend not in (None, backend):
             raise TNNoiseError(
-                f"The run in {self.path} is on the backend {fields['backend']!r}, not on "
+                f"The run in {self.path} is on the backend {saved_backend!r}, not on "
                 f"{backend!r}. Resume it there, or give a new folder."
             )
-        if fields["digest"] != digest:
-            raise TNNoiseError(
-                f"{self.path} holds a run with other circuits, settings or shots. Repeat the call "
-                "that started it, with the same transpiled circuits, or give a new folder."
-            )
-        return self.saved_plan()
+        return Split(jobs, fields.get("binding_shots"))
 
     def saved_plan(self) -> list[list[Piece]]:
-        saved = self.read("plan")
-        return [[Piece(*piece) for piece in job] for job in saved[0]["jobs"]] if saved else []
+        split = self.read_plan()
+        return split.jobs if split else []
 
     def saved_digest(self) -> str:
         saved = self.read("plan")
-        return saved[0]["digest"] if saved else ""
+        return saved[0].get("digest", "") if saved else ""
 
     def job_path(self, index: int) -> Path:
         return self.file(f"job-{index:04}")
@@ -96,11 +114,13 @@ class Folder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep two processes from submitting the same job. A dead process holds no lock."""
-        with open(self.path / "lock", "w") as handle:
-            if sys.platform != "win32":
-                import fcntl
+        with ExitStack() as files:
+            # A folder that is only read needs no lock, and some network file systems have none.
+            with suppress(OSError):
+                handle = files.enter_context(open(self.path / "lock", "w"))
+                if sys.platform != "win32":
+                    import fcntl
 
-                with suppress(OSError):  # some network file systems have no locks
                     fcntl.flock(handle, fcntl.LOCK_EX)
             yield
 
@@ -114,10 +134,13 @@ def folder_seed(folder: str | os.PathLike | None, seed: int | None) -> int:
     if folder is None:
         return chosen
     files = Folder(folder)
-    if (saved := files.read("seed")) is None:
-        files.write("seed", {"seed": chosen})
-        return chosen
-    if seed not in (None, kept := saved[0]["seed"]):
+    with files.locked():
+        if (saved := files.read("seed")) is None:
+            files.write("seed", {"seed": chosen})
+            return chosen
+    with refusing_damage(files.file("seed")):
+        kept = saved[0]["seed"]
+    if seed not in (None, kept):
         raise TNNoiseError(
             f"The run in {files.path} has seed={kept}, not {seed}. Leave the seed out to resume "
             "it, or give a new folder."

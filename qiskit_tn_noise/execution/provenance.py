@@ -10,7 +10,7 @@ from typing import Any
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning
-from .samplers import backend_of
+from .samplers import backend_of, refreshed
 
 MAX_AGE = timedelta(hours=24)
 PACKAGES = ("qiskit-tn-noise", "qiskit", "qiskit-experiments", "qiskit-ibm-runtime", "qiskit-aer")
@@ -24,7 +24,7 @@ def provenance(backend: Any, physical_qubits: Sequence[int]) -> dict[str, Any]:
     """Plain values for the ``metadata`` of data that is taken now."""
     return {
         "backend": backend_name(backend),
-        "calibration": _calibration(backend, physical_qubits),
+        "calibration": _calibration(refreshed(backend), physical_qubits),
         "time": now(),
         "versions": {package: version(package) for package in PACKAGES},
     }
@@ -48,8 +48,8 @@ def check_provenance(profile: NoiseProfile, backend: Any) -> None:
     reasons = []
     if (age := _age(record.get("time"))) > MAX_AGE and not str(name).startswith("aer_simulator"):
         reasons.append(f"it was learned {age / timedelta(hours=1):.0f} hours ago")
-    then, current = record.get("calibration"), _calibration(backend, profile.physical_qubits)
-    if then and current and then != current:
+    then = record.get("calibration")
+    if then and _calibration(refreshed(backend), profile.physical_qubits) not in (None, then):
         reasons.append("the backend has been calibrated since")
     if reasons:
         warnings.warn(

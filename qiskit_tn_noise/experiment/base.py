@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import os
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.providers import Options
+from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
 from ..errors import TNNoiseError, require_integer
 from ..execution import Run, device_seconds, folder_seed, resolve
+from ..execution.background import Background
+from ..execution.conditions import REP_DELAY, Conditions, record_conditions, sampler_options
 from ..execution.cost import split_jobs
 from ..execution.folder import Folder
 from ..execution.provenance import provenance
-from ..execution.samplers import backend_of
+from ..execution.samplers import backend_of, is_runtime
+from ..execution.service import service_of
 from ..tomography.design import design_settings
 from ..tomography.settings import Settings
 from ..transpiler import Template
@@ -28,6 +32,22 @@ from .saved import Design, KeptSettings, read_design
 
 DEFAULT_SHOTS = 250
 DESIGN_OPTIONS = ("num_settings", "states", "depths", "locality", "seed")
+
+
+class Started(NamedTuple):
+    """A run that is submitted.
+
+    Attributes:
+        experiment: The copy that runs.
+        run: Its jobs.
+        program: Its PUBs and their settings.
+        temporary: Its folder, if the user gave none.
+    """
+
+    experiment: SweptExperiment
+    run: Run
+    program: Program
+    temporary: Folder | None
 
 
 class SweptExperiment(BaseExperiment):
@@ -46,11 +66,14 @@ class SweptExperiment(BaseExperiment):
         # Kept from the start, so that copies and configs have the same settings.
         self._drawn_seed = folder_seed(None, None)
         self._resumed: tuple[Settings, dict[str, Any]] | None = None
+        # Where, when and how the run is submitted, once it is.
+        self._origin: dict[str, Any] | None = None
         self._folder: str | os.PathLike | None = None
         # The design options of a config from version 1, which held a seed in place of settings.
         self._version_1_options: dict[str, Any] | None = None
         super().__init__(physical_qubits, analysis=analysis, backend=backend_of(backend))
-        if backend is not None and self.backend is None:
+        is_service = is_runtime(backend, "QiskitRuntimeService")
+        if backend is not None and self.backend is None and not is_service:
             raise TNNoiseError(f"backend must be a BackendV2, Batch or Session, not {backend!r}.")
         self.experiment_options.update_options(**options)
         self.__init_kwargs__["backend"] = self.backend  # a config cannot hold a Batch
@@ -65,6 +88,15 @@ class SweptExperiment(BaseExperiment):
         super()._set_backend(backend)
         if backend_of(self._mode) is not backend:
             self._mode = backend
+
+    def _move_to(self, mode: Any) -> None:
+        """Take a backend as the constructor does, but ask nothing of its gates."""
+        if (backend := backend_of(mode)) is not None:
+            if not isinstance(backend, Backend):
+                raise TNNoiseError(f"backend must be a BackendV2, Batch or Session, not {mode!r}.")
+            self._set_backend(backend)
+        self._mode = mode
+        self.__init_kwargs__["backend"] = backend
 
     @property
     def layers(self) -> list[QuantumCircuit]:
@@ -145,10 +177,17 @@ class SweptExperiment(BaseExperiment):
             "layers": self.layers,
             "states": settings.states,
             "total_settings": len(settings),
-            "provenance": self._resumed[1]
-            if self._resumed
-            else provenance(self.backend, self.physical_qubits),
+            "provenance": self._resumed[1] if self._resumed else self._origin or self._record(None),
         }
+
+    def _record(self, sampler: Any) -> dict[str, Any]:
+        """Where, when and how a run that starts now takes its data."""
+        conditions = record_conditions(self.layers, self.physical_qubits, self.backend, sampler)
+        return provenance(self.backend, self.physical_qubits) | conditions
+
+    def _usual_rep_delay(self) -> float | None:
+        """The ``rep_delay`` of the default sampler, if it is not the backend's own."""
+        return Conditions(self._resumed[1]).rep_delay if self._resumed else None
 
     def config(self) -> Any:
         """The configuration, with the settings themselves and the seed that drew them."""
@@ -176,27 +215,34 @@ class SweptExperiment(BaseExperiment):
         shots = self.run_options.get("shots") if shots is None else shots
         return DEFAULT_SHOTS if shots is None else require_integer("shots", shots)
 
-    def estimate(self, shots: int | None = None) -> Cost:
+    def estimate(self, shots: int | None = None, *, sampler: Any = None) -> Cost:
         """The shots, jobs and device time that :meth:`run` will take. Nothing is submitted.
 
         Args:
             shots: The shots of each setting.
+            sampler: The sampler that :meth:`run` will get. Its ``rep_delay`` sets most of the time.
         """
         settings, pubs = self._settings(), self._program().pubs(self._shots(shots))
+        rep_delay = sampler_options(sampler, self.backend).get(REP_DELAY, self._usual_rep_delay())
+        jobs = split_jobs(pubs, self.backend, self._max_settings(), rep_delay=rep_delay)
         return Cost(
             layers=len(self.layers),
             depths=tuple(np.unique(settings.depths).tolist()),
             settings=len(settings),
             shots=len(settings) * self._shots(shots),
-            jobs=len(split_jobs(pubs, self.backend, self.experiment_options.max_circuits)),
-            device_seconds=device_seconds(pubs, self.backend),
+            jobs=len(jobs),
+            device_seconds=device_seconds(pubs, self.backend, rep_delay),
         )
+
+    def _max_settings(self) -> int | None:
+        limit = self.experiment_options.max_circuits
+        return None if limit is None else require_integer("max_circuits", limit)
 
     def job_info(self, backend: Any = None) -> dict[str, Any]:
         """The framework's summary of the jobs. A setting counts as a circuit."""
         experiment = self.copy()
         if backend is not None:
-            experiment.backend = backend
+            experiment._move_to(backend)
         cost = experiment.estimate()
         return {
             "Total number of circuits in the experiment": cost.settings,
@@ -224,19 +270,28 @@ class SweptExperiment(BaseExperiment):
             timeout: Seconds after which unfinished jobs are cancelled.
             backend_run: Has no effect: settings always go through a sampler.
             folder: Keeps the design, the job ids and the shots. With a folder that holds this
-                run, only what is missing is submitted.
+                run, only what is missing is submitted. On a service it is a temporary one by
+                default, which a failure names.
             run_options: ``shots`` for each setting (250), and ``seed_simulator``.
         """
-        experiment, run, program = self._prepare(backend, sampler, analysis, folder, run_options)
-        data = ExperimentData(experiment=experiment)
-        run.submit()
-        data.add_jobs([TaskJob(task, program.blocks) for task in run.tasks], timeout=timeout)
-        return experiment.analysis.run(data) if experiment.analysis and analysis else data
+        if timeout is not None and not (isinstance(timeout, Real) and float(timeout) >= 0):
+            raise TNNoiseError(f"timeout must be a number of seconds, not {timeout!r}.")
+        started = self._start(backend, sampler, analysis, folder, run_options)
+        experiment, run = started.experiment, started.run
+        with run.interruptible():
+            data = ExperimentData(experiment=experiment)
+            if run.service is not None:
+                # The framework's own threads would keep the process alive through the queue.
+                threads = Background(daemon=True)
+                data._job_executor = data._analysis_executor = data._monitor_executor = threads
+            jobs = [TaskJob(run, task, started.program.blocks) for task in run.tasks]
+            data.add_jobs(jobs, timeout=timeout)
+            return experiment.analysis.run(data) if experiment.analysis and analysis else data
 
-    def _prepare(
+    def _start(
         self, backend: Any, sampler: Any, analysis: Any, folder: Any, run_options: dict[str, Any]
-    ) -> tuple[SweptExperiment, Run, Program]:
-        """A copy of the experiment that is ready to submit, once every check has passed."""
+    ) -> Started:
+        """Submit a copy of the experiment, once every check has passed."""
         experiment = self.copy()
         experiment.set_run_options(**{k: v for k, v in run_options.items() if v is not None})
         if isinstance(analysis, BaseAnalysis):
@@ -247,36 +302,73 @@ class SweptExperiment(BaseExperiment):
                 f"The run options {sorted(unknown)} would have no effect. Set them on a sampler "
                 "or on the backend, and pass that."
             )
+        folder = self._folder if folder is None else folder
+        files = None if folder is None else Folder(folder)
+        saved = None if files is None else read_design(files)
+        if files is not None and saved is not None:
+            experiment._resume(saved, files)
         mode = self._mode if backend is None else backend
         seed = experiment.run_options.get("seed_simulator", self.experiment_options.seed)
-        backend, sampler = resolve(mode, sampler, seed)
+        backend, sampler = resolve(mode, sampler, seed, experiment._usual_rep_delay())
         if backend is not None:
             experiment._set_backend(backend)
         experiment._finalize()
-        folder = self._folder if folder is None else folder
         # Whatever would fail later is refused before anything is written or paid for.
-        Template(self.layers, self.physical_qubits, backend)
+        program, obstacle = experiment._program_for(backend, sampler)
+        pubs = program.pubs(experiment._shots())
+        limit = experiment._max_settings()
         if analysis and isinstance(experiment.analysis, LayerTomographyAnalysis):
             experiment.analysis._check_options(self.layers, experiment._settings())
-        if folder is not None:
-            experiment._keep_design(Folder(folder))
-        program, shots = experiment._program(), experiment._shots()
-        limit = experiment.experiment_options.max_circuits
-        limit = limit if limit is None else require_integer("max_circuits", limit)
-        run = Run(program.pubs(shots), backend, sampler, folder=folder, max_settings=limit)
-        return experiment, run, program
-
-    def _keep_design(self, folder: Folder) -> None:
-        """Write the design to a new folder, or take over the one that is there."""
-        asked = self._asked()
-        saved = read_design(folder)
-        if saved is None:
-            origin = provenance(self.backend, self.physical_qubits)
-            options = asked | {"experiment": type(self).__name__, "shots": self._shots()}
-            Design(self.layers, self.physical_qubits, self._settings(), options, origin).write(
-                folder
+        temporary = None
+        if files is None and service_of(backend, sampler) is not None:
+            # Jobs on a service outlive this process, so they go to disk even without a folder.
+            files = temporary = Folder.temporary()
+        run = None
+        try:
+            if saved is None:
+                experiment._origin = experiment._record(sampler)
+                experiment._write_design(files)
+            run = Run(
+                pubs,
+                backend,
+                sampler,
+                folder=None if files is None else files.path,
+                max_settings=limit,
+                stored=saved is not None,
+                obstacle=obstacle,
             )
+            run.submit()
+        except Exception:
+            if temporary is not None and (run is None or not run.may_exist):
+                temporary.remove()
+            raise
+        return Started(experiment, run, program, temporary)
+
+    def _program_for(self, backend: Any, sampler: Any) -> tuple[Program, TNNoiseError | None]:
+        """The program, and for a resumed run why it cannot be submitted as it once was."""
+        try:
+            if self._resumed:
+                conditions = Conditions(self._resumed[1])
+                conditions.check_sampler(sampler, backend)
+                conditions.check_gates(self.layers, self.physical_qubits, backend)
+            Template(self.layers, self.physical_qubits, backend)
+            return self._program(), None
+        except TNNoiseError as obstacle:
+            if not self._resumed:
+                raise
+            return Program(self.layers, self._settings(), self.physical_qubits, None), obstacle
+
+    def _write_design(self, folder: Folder | None) -> None:
+        if folder is None:
             return
+        assert self._origin is not None
+        options = self._asked() | {"experiment": type(self).__name__, "shots": self._shots()}
+        design = Design(self.layers, self.physical_qubits, self._settings(), options, self._origin)
+        design.write(folder)
+
+    def _resume(self, saved: Design, folder: Folder) -> None:
+        """Take over a folder's design, if it is this experiment's."""
+        asked = self._asked()
         asked["experiment"] = type(self).__name__
         if self.run_options.get("shots") is not None:
             asked["shots"] = self._shots()

@@ -10,6 +10,7 @@ from qiskit_experiments.framework import ArtifactData, BaseAnalysis, ExperimentD
 from ..channels.layer import is_one_sheet
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..execution.conditions import Conditions
 from ..fitting.check import check_profile
 from ..transpiler.native import Device
 from .analysis import goodness_result
@@ -45,6 +46,7 @@ class NoiseCheck(SweptExperiment):
             raise TNNoiseError(f"profile must be a NoiseProfile, not {profile!r}.")
         analysis = NoiseCheckAnalysis()
         analysis.set_options(profile=profile)
+        self._rep_delay = Conditions(profile.metadata).rep_delay
         self._repeatable = all(map(is_one_sheet, profile.layers)) and all(
             channel.bricks is not None for channel in profile.channels
         )
@@ -57,6 +59,9 @@ class NoiseCheck(SweptExperiment):
             seed=seed,
         )
         self._settings()  # refuses bad options now
+
+    def _usual_rep_delay(self) -> float | None:
+        return super()._usual_rep_delay() or self._rep_delay
 
     def _design_options(self) -> dict[str, Any]:
         depths = self.experiment_options.depths

@@ -5,11 +5,12 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 from qiskit import QuantumCircuit
 
+from ..archive import refusing_damage
 from ..channels.layer import check_layers, check_physical_qubits
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.folder import Folder
@@ -29,7 +30,7 @@ from .analysis import LayerTomographyAnalysis
 from .base import SweptExperiment
 from .records import piece_records, read_records
 from .reported import dead_couplers, default_depths
-from .saved import read_design
+from .saved import find_design
 
 
 class LayerTomography(SweptExperiment):
@@ -132,15 +133,22 @@ class LayerTomography(SweptExperiment):
 
         Args:
             folder: The folder of an earlier run.
-            backend: That run's backend. :meth:`saved_data` needs none.
+            backend: That run's backend, whatever has happened to it since. If it is gone, its
+                ``QiskitRuntimeService`` still fetches the jobs. :meth:`saved_data` needs neither.
         """
-        saved = read_design(Folder(folder)) if Path(folder).expanduser().is_dir() else None
+        saved = find_design(folder)
         if saved is None or saved.options["experiment"] != cls.__name__:
             raise TNNoiseError(f"{folder} holds no {cls.__name__} run. Check the path.")
         options = {k: v for k, v in saved.options.items() if k not in ("experiment", "shots")}
-        experiment = cls(saved.layers, backend, saved.physical_qubits, **options)
+        with refusing_damage(Folder(folder).file("design")):
+            experiment = cls(saved.layers, None, saved.physical_qubits, **options)
+        experiment._move_to(backend)
         experiment.set_run_options(shots=saved.options["shots"])
         experiment._folder, experiment._resumed = folder, (saved.settings, saved.provenance)
+        device = Device(experiment.backend)
+        with suppress(TNNoiseError):  # run() refuses a gate that is gone, if it has to submit it
+            if problem := dead_couplers(saved.layers, saved.physical_qubits, device):
+                warnings.warn(problem, TNNoiseWarning, stacklevel=2)
         return experiment
 
     def saved_data(self) -> TomographyData:

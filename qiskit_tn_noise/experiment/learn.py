@@ -4,13 +4,10 @@ from __future__ import annotations
 
 import inspect
 import os
-import shutil
-import tempfile
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -19,10 +16,11 @@ from qiskit_experiments.framework import ExperimentData
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution import resolve
-from ..execution.samplers import service_of
+from ..execution.folder import Folder
 from ..fitting.api import fit
 from .layer_tomography import LayerTomography
 from .records import read_records, task_records
+from .saved import find_design
 
 
 def learn_noise(
@@ -58,42 +56,48 @@ def learn_noise(
         design.setdefault("depths", (0, 1))
     if backend is None:
         backend = resolve(None, sampler)[0]
-    experiment = LayerTomography.for_circuits(circuits, backend, **design)
-    experiment.analysis.set_options(
+    planned = _experiment(circuits, backend, folder, design)
+    planned.analysis.set_options(
         fit_options=fitting, progress=progress, executor=executor, plot=False
     )
-    # Jobs on a service outlive this process, so their ids go to disk even without a folder.
-    temporary = folder is None and service_of(experiment.backend, sampler) is not None
-    if temporary:
-        folder = tempfile.mkdtemp(prefix="qiskit-tn-noise-")
-    try:
-        experiment, run, program = experiment._prepare(
-            None, sampler, "default", folder, {"shots": shots}
-        )
-    except TNNoiseError:
-        if temporary:
-            shutil.rmtree(str(folder))
-        raise
-    run.submit()
-    run.wait(progress)
-    try:
-        run.raise_failures()
-    except TNNoiseError as failure:
-        if all(task.packed is None for task in run.tasks):
-            raise
-        warnings.warn(str(failure), TNNoiseWarning, stacklevel=2)
-        temporary = False
-    results = ExperimentData(experiment=experiment)
-    results.add_data([r for task in run.tasks for r in task_records(task, program.blocks)])
+    experiment, run, program, temporary = planned._start(
+        None, sampler, "default", folder, {"shots": shots}
+    )
+    with run.interruptible():
+        run.wait(progress)
+        try:
+            run.raise_failures()
+        except TNNoiseError as failure:
+            if all(task.packed is None for task in run.tasks):
+                raise
+            warnings.warn(str(failure), TNNoiseWarning, stacklevel=2)
+            temporary = None
+        results = ExperimentData(experiment=experiment)
+        results.add_data([r for task in run.tasks for r in task_records(task, program.blocks)])
     try:
         # On this thread, where an interrupt stops it and its exception is not swallowed.
         outputs, _ = experiment.analysis._run_analysis(results)
     except BaseException as error:
-        _rescue(results, error, folder)
+        _rescue(results, error, run.folder)
         raise
-    if temporary:
-        shutil.rmtree(str(folder), ignore_errors=True)
+    if temporary is not None:
+        temporary.remove()
     return next(output.data for output in outputs if output.name == "noise")
+
+
+def _experiment(
+    circuits: Any, backend: Any, folder: Any, design: dict[str, Any]
+) -> LayerTomography:
+    """The circuits' experiment. One that a folder holds is found whatever became of the device."""
+    try:
+        return LayerTomography.for_circuits(circuits, backend, **design)
+    except TNNoiseError:
+        if (saved := find_design(folder)) is None:
+            raise
+    design = {"physical_qubits": saved.physical_qubits, **design}
+    experiment = LayerTomography.for_circuits(circuits, None, **design)
+    experiment._move_to(backend)
+    return experiment
 
 
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -117,13 +121,13 @@ def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     )
 
 
-def _rescue(results: ExperimentData, error: BaseException, folder: Any) -> None:
+def _rescue(results: ExperimentData, error: BaseException, folder: Folder | None) -> None:
     """Hand over the shots with the exception that ended their analysis."""
     with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):
         data = read_records(results.data(), results.metadata)
     vars(error)["data"] = data
     error.add_note("The shots are in this exception's attribute 'data'; fit(data) tries again.")
     with suppress(OSError, TNNoiseError):
-        path = Path(folder or tempfile.mkdtemp(prefix="qiskit-tn-noise-")) / "data.npz"
+        path = (folder or Folder.temporary()).path / "data.npz"
         data.save(path)
         error.add_note(f"They are also on disk: TomographyData.load({str(path)!r}).")

@@ -13,7 +13,8 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.cost import Piece
-from ..execution.task import Task
+from ..execution.run import Run, failure_of
+from ..execution.task import Task, wait_for
 from ..tomography.data import TomographyData
 from ..tomography.settings import FIELDS, Settings
 from ..tomography.shots import Shots
@@ -49,8 +50,10 @@ class TaskJob:
     A failed job gives an empty result, so that the other jobs' shots are still analysed.
     """
 
-    def __init__(self, task: Task, blocks: Sequence[Settings]) -> None:
-        self._task, self._blocks = task, blocks
+    def __init__(self, run: Run, task: Task, blocks: Sequence[Settings]) -> None:
+        self._run = run
+        self._task = task
+        self._blocks = blocks
 
     def job_id(self) -> str:
         return self._task.job_id
@@ -62,13 +65,13 @@ class TaskJob:
         return JobStatus.__members__.get(status, JobStatus.RUNNING)
 
     def error_message(self) -> str:
-        return f"{type(self._task.error).__name__}: {self._task.error}"
+        return f"{failure_of(self._task)}. {self._run.whereabouts()}"
 
     def cancel(self) -> None:
         self._task.cancel()
 
     def result(self) -> Result:
-        self._task.collect()
+        wait_for([self._task])
         results = [
             ExperimentResult(
                 shots=record["packed_shots"].shape[1],

@@ -1,5 +1,6 @@
 """An experiment's design in a run folder, and its settings in a config."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -40,13 +41,20 @@ def read_design(folder: Folder) -> Design | None:
         return None
     fields, arrays = saved
     with refusing_damage(folder.file("design")):
+        options = fields["options"]
         return Design(
             [decode_layer(layer) for layer in fields["layers"]],
             tuple(fields["physical_qubits"]),
             decode_settings(arrays, fields["states"]),
-            fields["options"],
-            fields["provenance"],
+            {**options, "experiment": options["experiment"], "shots": options["shots"]},
+            dict(fields["provenance"]),
         )
+
+
+def find_design(path: Any) -> Design | None:
+    """The design at a path, which need not be a folder and is not made one."""
+    is_folder = isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path))
+    return read_design(Folder(path)) if is_folder else None
 
 
 class KeptSettings(NamedTuple):

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import fields
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +23,15 @@ from qiskit.primitives import (
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..execution import Run, check_provenance, folder_seed, resolve
-from .ledger import Ledger
+from ..execution.conditions import REP_DELAY, Conditions, sampler_options
+from ..execution.cost import Pub, seconds_by_pub, shared_shots, shots_taken
+from ..execution.folder import Folder
+from ..execution.local import LocalSampler
+from ..execution.samplers import refreshed
+from ..execution.service import service_of
+from ..transpiler import Template
+from .job import EstimatorJob
+from .ledger import Claim, Ledger
 from .measured import as_bit_array
 from .migration import version_1_call
 from .options import Options
@@ -30,6 +40,9 @@ from .planner import Goal, make_plan
 from .request import PubValueError, Request, bind_layer_parameters, coerce_pub
 from .result import Cost
 from .tem import DEFAULT_PRECISION, TEM, check_arguments, check_noise, goal_of
+
+# The name under which version 1 pickled its jobs.
+_Job = EstimatorJob
 
 
 class _Asked(NamedTuple):
@@ -41,31 +54,12 @@ class _Asked(NamedTuple):
 
 
 class _Call(NamedTuple):
-    """A call's number, and for each PUB what runs and what mitigates it."""
+    """A call's place, and for each PUB what runs and what mitigates it."""
 
-    number: int
+    claim: Claim
     planned: list[Planned]
     tems: list[TEM]
-
-
-class _Job(PrimitiveJob):
-    def result(self) -> PrimitiveResult:
-        """Wait for the values. An interrupt stops a simulation, and leaves a service's jobs."""
-        try:
-            return super().result()
-        except KeyboardInterrupt as interrupt:
-            self._args[0].interrupted(interrupt)
-            raise
-
-    def cancel(self) -> bool:
-        """Cancel the device's jobs that have not ended."""
-        pending = [task for task in self._args[0].tasks if task.pending] if self._args else []
-        for task in pending:
-            task.cancel()
-        return bool(pending)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_function": None, "_args": ()}
+    stored: bool
 
 
 class TEMEstimator(BaseEstimatorV2):
@@ -75,14 +69,20 @@ class TEMEstimator(BaseEstimatorV2):
     ``metadata["error_budget"]`` has all the parts. Its ``samples`` are the shots, which
     :meth:`TEM.mitigate` can use again.
 
+    Threads may share an estimator, and copy or pickle it at any time. A pickle leaves out the
+    executor.
+
     Args:
-        backend: A backend, or a Runtime ``Batch`` or ``Session``.
+        backend: A backend, or a Runtime ``Batch`` or ``Session``. A ``QiskitRuntimeService`` only
+            fetches the jobs of ``folder``.
         noise: The noise of the circuits' layers, as from :func:`learn_noise`.
-        sampler: Any ``BaseSamplerV2`` that does not twirl; by default one for the backend.
+        sampler: Any ``BaseSamplerV2`` that does not twirl; by default one for the backend, with
+            the ``rep_delay`` that the noise was learned with.
         seed: Seeds the twirls, and the default sampler on a simulator.
         default_precision: The precision where neither a PUB nor :meth:`run` gives one.
         folder: Keeps job ids and shots. A new process that repeats the same calls with the same
-            folder fetches what has run, and submits only the rest.
+            folder fetches what has run, and submits only the rest. On a service, a call without a
+            folder gets a temporary one, which stays until its values have been read.
         executor: Computes independent maps side by side.
         **options: ``twirl``, ``method``, ``max_bond``, ``max_memory``, ``tolerance``,
             ``max_bases``, ``max_overhead``, ``max_shots`` and ``progress``, as in :class:`TEM`.
@@ -109,10 +109,37 @@ class TEMEstimator(BaseEstimatorV2):
         self._default_precision = goal_of(default_precision).precision
         if isinstance(seed, np.random.Generator):
             seed = int(seed.integers(2**31))
-        self._backend, self._sampler = resolve(backend, sampler, seed)
+        rep_delay = Conditions(noise.metadata).rep_delay
+        self._backend, self._sampler = resolve(backend, sampler, seed, rep_delay)
         check_provenance(noise, self._backend)
-        self._noise, self._seed = noise, folder_seed(folder, seed)
+        self._noise = noise
+        self._seed = folder_seed(folder, seed)
+        self._is_seeded = seed is not None or folder is not None
         self._ledger = Ledger(folder)
+        self._on_service = service_of(self._backend, self._sampler) is not None
+        # The temporary ledgers of calls that failed.
+        self._spares: list[Ledger] = []
+
+    def __copy__(self) -> TEMEstimator:
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict) -> TEMEstimator:
+        if self._on_service:  # a connection, and the pace of its submissions, stay one
+            memo.update({id(part): part for part in (self._backend, self._sampler)})
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        twin._options["executor"] = self._options["executor"]
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_options": self._options | {"executor": None}, "_spares": []}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if not self._is_seeded:  # or else every copy would draw the same twirls
+            self._seed = folder_seed(None, None)
 
     @property
     def backend(self) -> Any:
@@ -127,37 +154,94 @@ class TEMEstimator(BaseEstimatorV2):
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> PrimitiveJob:
         """Compute the maps, submit the circuits, and return a job for the mitigated values.
 
+        The PUBs share one job of the sampler where its limits allow.
+
         Raises:
             TNNoiseError: Before anything is submitted, if any PUB cannot be mitigated or would
-                pass ``max_overhead`` or ``max_shots``.
+                pass ``max_overhead`` or ``max_shots``, or if the backend or the sampler would not
+                run the layers as they ran when the noise was learned.
         """
         asked = self._read(pubs, precision)
         check_noise(self._noise, self._backend)
-        questions = self._questions(asked) if self._ledger.root else []
+        is_kept = self._ledger.root is not None or self._on_service
+        questions = self._questions(asked) if is_kept else []
         call = self._stored_call(asked, questions) or self._new_call(asked, questions)
+        run = None
         try:
-            swept = [
-                (tem._template.circuit, pub.angles, pub.plan.shots)
-                for tem, pub in zip(call.tems, call.planned, strict=True)
-            ]
-            folder = self._ledger.folder(call.number).path if self._ledger.root else None
-            run = Run(swept, self._backend, self._sampler, folder=folder)
+            run = self._prepare(call)
             run.submit()
         except BaseException:
-            self._ledger.release(call.number)
+            call.claim.release()
+            if not call.stored and (run is None or not run.may_exist):
+                call.claim.finish()
             raise
-        job = _Job(self._collect, run, asked, call)
-        job._submit()
-        return job
+        return EstimatorJob(partial(self._collect, run, asked, call), run, call.claim)
 
     def dry_run(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Cost]:
         """Predict each PUB's shots, device time, overhead and memory, and submit nothing."""
         asked = self._read(pubs, precision)
         check_noise(self._noise, self._backend)
-        return [
-            tem._cost(make_plan(tem._maps, pub.request, Goal(pub.precision)))
-            for tem, pub in zip(self._tems(asked), asked, strict=True)
+        tems = self._tems(asked)
+        forecasts = [
+            make_plan(tem._maps, pub.request, Goal(pub.precision))
+            for tem, pub in zip(tems, asked, strict=True)
         ]
+        swept = [tem._blank_pub(each.plan) for tem, each in zip(tems, forecasts, strict=True)]
+        binding_shots = self._binding_shots(swept)
+        times = seconds_by_pub(swept, self._backend, self._rep_delay(), binding_shots)
+        return [
+            tem._cost(forecast, shots_taken(forecast.plan.shots, binding_shots), seconds)
+            for tem, forecast, seconds in zip(tems, forecasts, times, strict=True)
+        ]
+
+    def _rep_delay(self) -> float | None:
+        return sampler_options(self._sampler, self._backend).get(REP_DELAY)
+
+    def _binding_shots(self, swept: list[Pub]) -> int | None:
+        if isinstance(self._sampler, LocalSampler):  # its jobs cost nothing
+            return None
+        max_shots = self._options.get("max_shots", Options.max_shots)
+        return shared_shots(swept, self._backend, self._rep_delay(), max_shots)
+
+    def _check_conditions(self, tems: list[TEM]) -> None:
+        """Refuse to run the layers in another way than they ran when their noise was learned."""
+        Conditions(self._noise.metadata).check_sampler(self._sampler, self._backend)
+        current = refreshed(self._backend)
+        for tem in dict.fromkeys(tems):
+            tem._check_gates(current)
+
+    def _prepare(self, call: _Call) -> Run:
+        """The call's run. A stored one is fetched even if it could not be submitted today."""
+        obstacle = None
+        try:
+            if call.stored:
+                self._check_conditions(call.tems)
+            circuits = [tem._template.circuit for tem in call.tems]
+        except TNNoiseError as error:
+            obstacle = error
+            circuits = [Template([], self._noise.physical_qubits).circuit] * len(call.tems)
+        swept = [
+            (circuit, pub.angles, pub.plan.shots)
+            for circuit, pub in zip(circuits, call.planned, strict=True)
+        ]
+        ledger = call.claim.ledger
+        folder = resume = None
+        if ledger.root is not None:
+            folder = ledger.folder(call.claim.number).path
+            resume = (
+                f"Repeat this call on a TEMEstimator with folder={str(ledger.root.path)!r} to get "
+                "only what is missing."
+            )
+        return Run(
+            swept,
+            self._backend,
+            self._sampler,
+            folder=folder,
+            binding_shots=None if obstacle else self._binding_shots(swept),
+            stored=call.stored,
+            obstacle=obstacle,
+            resume=resume,
+        )
 
     def _read(self, pubs: Iterable[Any], precision: float | None) -> list[_Asked]:
         if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
@@ -184,7 +268,22 @@ class TEMEstimator(BaseEstimatorV2):
         return [tems[id(pub.circuit)] for pub in asked]
 
     def _stored_call(self, asked: list[_Asked], questions: list[str]) -> _Call | None:
-        """The call in the folder that asked the same. Nothing is planned or drawn again."""
+        """The call in a folder that asked the same. Nothing is planned or drawn again."""
+        if (claim := self._stored_claim(asked, questions)) is None:
+            return None
+        try:
+            planned = claim.ledger.read(claim.number)
+            tems = [self._tem(a.circuit, ran.cut) for a, ran in zip(asked, planned, strict=True)]
+        except BaseException:
+            claim.release()
+            raise
+        return _Call(claim, planned, tems, stored=True)
+
+    def _stored_claim(self, asked: list[_Asked], questions: list[str]) -> Claim | None:
+        for spare in list(self._spares):
+            with spare.locked():
+                if (number := spare.take_asked(questions)) is not None:
+                    return Claim(spare, number, self._spares)
         ledger = self._ledger
         with ledger.locked():
             number = ledger.take_asked(questions)
@@ -201,15 +300,12 @@ class TEMEstimator(BaseEstimatorV2):
                 if migrated is not None:
                     ledger.write(old, questions, migrated)
                     number = ledger.take_asked(questions)
-        if number is None:
-            return None
-        planned = ledger.read(number)
-        tems = [self._tem(pub.circuit, ran.cut) for pub, ran in zip(asked, planned, strict=True)]
-        return _Call(number, planned, tems)
+        return None if number is None else Claim(ledger, number)
 
     def _new_call(self, asked: list[_Asked], questions: list[str]) -> _Call:
         """Plan a call. If the folder holds the very same work, that is taken instead."""
         ledger, tems = self._ledger, self._tems(asked)
+        self._check_conditions(tems)
         pairs = list(zip(tems, asked, strict=True))
         plans = [tem._plan(pub.request, Goal(pub.precision)) for tem, pub in pairs]
         cuts = [FixedCut.of(tem._maps.layered, pub.request.points) for tem, pub in pairs]
@@ -223,7 +319,7 @@ class TEMEstimator(BaseEstimatorV2):
 
         with ledger.locked():
             if (number := ledger.take(is_same_work)) is not None:
-                return _Call(number, ledger.read(number), tems)
+                return _Call(Claim(ledger, number), ledger.read(number), tems, stored=True)
             number = ledger.take_new()
             rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number,)))
             planned = [
@@ -232,7 +328,18 @@ class TEMEstimator(BaseEstimatorV2):
             ]
             if ledger.root:
                 ledger.write(number, questions, planned)
-        return _Call(number, planned, tems)
+        claim = Claim(ledger, number)
+        if ledger.root is None and self._on_service:
+            claim = self._temporary_claim(questions, planned)
+        return _Call(claim, planned, tems, stored=False)
+
+    def _temporary_claim(self, questions: list[str], planned: list[Planned]) -> Claim:
+        """Jobs on a service outlive this process, so they go to disk even without a folder."""
+        ledger = Ledger(Folder.temporary().path)
+        with ledger.locked():
+            number = ledger.take_new()
+            ledger.write(number, questions, planned)
+        return Claim(ledger, number, self._spares)
 
     def _collect(self, run: Run, asked: list[_Asked], call: _Call) -> PrimitiveResult:
         run.wait(self._progress)

@@ -19,7 +19,7 @@ class Ledger:
     """Gives each call a number, and each stored call to the one call that repeats it.
 
     Threads make their calls in no fixed order, so a stored call is found by what it asked. All
-    methods but :meth:`release` are for use inside :meth:`locked`.
+    methods but :meth:`hold` and :meth:`release` are for use inside :meth:`locked`.
     """
 
     def __init__(self, folder: str | os.PathLike | None) -> None:
@@ -70,8 +70,12 @@ class Ledger:
         self._taken.add(number)
         return number
 
+    def hold(self, number: int) -> None:
+        with self._lock:
+            self._taken.add(number)
+
     def release(self, number: int) -> None:
-        """Free the number of a call that failed to start, for its next attempt."""
+        """Free the number of a call that failed, for its next attempt."""
         with self._lock:
             self._taken.discard(number)
 
@@ -112,3 +116,35 @@ class Ledger:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _lock=threading.RLock(), _owner=threading.get_ident())
+
+
+class Claim:
+    """One call's number in a ledger.
+
+    Args:
+        ledger: It has given out the number.
+        number: The call's number.
+        spares: Where a temporary ledger waits if its call fails, so that a repeat of the call
+            takes up its jobs. None if the ledger is the estimator's own.
+    """
+
+    def __init__(self, ledger: Ledger, number: int, spares: list[Ledger] | None = None) -> None:
+        self.ledger = ledger
+        self.number = number
+        self._spares = spares
+
+    def hold(self) -> None:
+        """Keep other calls from the number, while this one waits for its shots."""
+        self.ledger.hold(self.number)
+
+    def release(self) -> None:
+        """Let a repeat of the call take up what is stored."""
+        if self.ledger.root is not None:
+            self.ledger.release(self.number)
+        if self._spares is not None and self.ledger not in self._spares:
+            self._spares.append(self.ledger)
+
+    def finish(self) -> None:
+        """Remove a temporary folder, once it holds nothing that the user lacks."""
+        if self._spares is not None and self.ledger.root is not None:
+            self.ledger.root.remove()

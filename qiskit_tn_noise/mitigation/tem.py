@@ -19,6 +19,9 @@ from ..archive import refusing_damage
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning, require_executor, require_integer
 from ..execution import check_provenance, device_seconds
+from ..execution.conditions import Conditions
+from ..execution.cost import Pub
+from ..execution.samplers import backend_of
 from ..tomography.shots import Shots
 from ..transpiler import LayeredCircuit, Template
 from ..version_1.cut.cutting import cut_circuit as cut_as_version_1
@@ -55,7 +58,8 @@ class TEM:
     Args:
         circuit: A circuit on the profile's qubits. Final measurements are ignored.
         noise: The noise of its layers.
-        backend: The device. The PUBs use its gates, and a profile from elsewhere is refused.
+        backend: The device. The PUBs use its gates. A profile from elsewhere is refused, and so is
+            one whose layers ran with other gates.
         twirl: Whether to Pauli-twirl the layers; by default the cheaper way is predicted.
         method: ``"mpo"`` for the middle-out MPO, or ``"mps"`` for evolving the observable back
             and forth. ``"auto"`` takes an exact method if one applies, and else tries these.
@@ -104,6 +108,7 @@ class TEM:
             progress=progress,
         )
         check_arguments(noise, seed, executor)
+        backend = backend_of(backend)
         check_noise(noise, backend)
         self._set_up(circuit, Maps(circuit, noise, options, backend, executor), backend, seed)
 
@@ -130,6 +135,7 @@ class TEM:
     def _set_up(self, circuit: QuantumCircuit, maps: Maps, backend: Any, seed: Any) -> None:
         self._circuit, self._maps, self._options = circuit.copy(), maps, maps.options
         self._backend, self._chain = backend, maps.profile.physical_qubits
+        self._conditions = Conditions(maps.profile.metadata)
         self._rng = np.random.default_rng(seed)
         self._planned: list[tuple[list[bytes], Plan]] = []
         self._warned: set[str] = set()
@@ -170,7 +176,10 @@ class TEM:
     ) -> Cost:
         """Predict the shots, device time, overhead and memory of :meth:`pubs`."""
         request = self._request(observables, parameter_values)
-        return self._cost(make_plan(self._maps, request, goal_of(precision, shots)))
+        forecast = make_plan(self._maps, request, goal_of(precision, shots))
+        pub = self._blank_pub(forecast.plan)
+        seconds = device_seconds([pub], self._backend, self._conditions.rep_delay)
+        return self._cost(forecast, forecast.plan.shots, seconds)
 
     def mitigate(
         self,
@@ -195,6 +204,7 @@ class TEM:
             A ``PubResult`` with ``data.evs`` and ``data.stds``, and the error budget as metadata.
         """
         registers, metadata = measured.read_result(result, self._circuit)
+        self._conditions.check_result(result, self._backend)
         plan = self._find_plan(registers, metadata, observables) if basis is None else None
         if plan is not None:
             request = self._request(observables, plan.values)
@@ -212,6 +222,7 @@ class TEM:
                 "values. Pass the unchanged result of this TEM's pubs(), without basis=, or that "
                 "of the circuit itself with the values it ran with."
             )
+        self._check_gates(self._backend)
         measurements = self._maps.layered.measurements
         shots, read = measured.user_shots(registers, self._circuit, measurements, self._chain)
         fixed = measured.parse_fixed_basis(basis, self._circuit.num_qubits, self._chain) * read
@@ -224,8 +235,20 @@ class TEM:
 
     @cached_property
     def _template(self) -> Template:
+        self._check_gates(self._backend)
         layered = self._maps.layered
-        return Template([layered.layers[i] for i in layered.sequence], self._chain, self._backend)
+        layers = layered.layers
+        if self._backend is None:
+            layers = [self._conditions.as_run(layer) for layer in layers]
+        return Template([layers[i] for i in layered.sequence], self._chain, self._backend)
+
+    def _check_gates(self, backend: Any) -> None:
+        """Refuse a backend that would not run the layers whose noise is used as they once ran."""
+        layers = self._maps.profile.layers
+        known = self._maps.layered.known
+        if None not in known:  # an assembled layer may draw on any of them
+            layers = [layers[cast(int, index)] for index in known]
+        self._conditions.check_gates(layers, self._chain, backend)
 
     def _plan(self, request: Request, goal: Goal) -> Plan:
         """A plan within the limits. What will spoil its result is said before shots are spent."""
@@ -248,13 +271,16 @@ class TEM:
             [angles_to_run(self._template, *point, noise, rng) for point in points]
         )
 
-    def _cost(self, forecast: Forecast) -> Cost:
+    def _blank_pub(self, plan: Plan) -> Pub:
+        """A plan's PUB without its angles, which have no bearing on its cost."""
+        return self._template.circuit, np.empty((plan.num_settings, 0)), plan.shots
+
+    def _cost(self, forecast: Forecast, setting_shots: int, seconds: float) -> Cost:
         plan = forecast.plan
-        pub = (self._template.circuit, np.empty((plan.num_settings, 0)), plan.shots)
         return Cost(
-            plan.num_settings * plan.shots,
+            plan.num_settings * setting_shots,
             plan.num_settings,
-            device_seconds([pub], self._backend),
+            seconds,
             forecast.overhead,
             forecast.memory_bytes,
             plan.twirled,

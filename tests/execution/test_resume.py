@@ -18,7 +18,7 @@ from qiskit_tn_noise import (
     TomographyData,
     learn_noise,
 )
-from qiskit_tn_noise.execution import Run, cost, folder_seed, task
+from qiskit_tn_noise.execution import Run, cost, folder_seed
 from qiskit_tn_noise.experiment import analysis
 from qiskit_tn_noise.experiment.records import read_records
 from qiskit_tn_noise.transpiler import Template
@@ -31,7 +31,7 @@ BITS = np.random.default_rng(0).integers(2, size=(2, 6, WIDTH))
 @pytest.fixture(autouse=True)
 def small_jobs(monkeypatch):
     monkeypatch.setattr(cost, "MAX_EXECUTIONS", 4 * SHOTS)
-    monkeypatch.setattr(task, "RETRY_PAUSES", (0, 0))
+    monkeypatch.setattr("time.sleep", lambda seconds: None)
 
 
 def pubs():
@@ -72,7 +72,7 @@ def test_a_refused_submission_keeps_the_earlier_jobs(tmp_path):
     assert len(run(tmp_path).submitted()) == 3
 
 
-@pytest.mark.parametrize("outages", [2, 100])
+@pytest.mark.parametrize("outages", [2, 1000])
 def test_an_outage_never_causes_a_second_payment(tmp_path, outages):
     service = Service(tmp_path / "service", BACKEND)
     service.outages = outages
@@ -80,7 +80,7 @@ def test_an_outage_never_causes_a_second_payment(tmp_path, outages):
         attempt = Run(pubs(), BACKEND, Sampler(service), folder=tmp_path / "run")
         attempt.submit()
         attempt.wait()
-        assert all(job.packed is None for job in attempt.tasks) == (outages == 100)
+        assert all(job.packed is None for job in attempt.tasks) == (outages == 1000)
     assert len(run(tmp_path).submitted()) == 3
 
 

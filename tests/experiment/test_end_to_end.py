@@ -62,12 +62,12 @@ def test_mitigation_resumes_without_paying_twice(tmp_path):
         result = estimator.run([(circuit, "IZ", None, 0.02), (circuit, "IX", None, 0.05)]).result()
         return [float(pub.data.evs) for pub in result], len(service.submitted())
 
-    with pytest.raises(TNNoiseError, match="1 of 2 jobs"):
-        estimate({1: "failed"})
+    with pytest.raises(TNNoiseError, match="1 of 1 jobs"):
+        estimate({0: "failed"})
     values, jobs = estimate({})
     assert values == pytest.approx([np.cos(1), np.sin(1)], abs=0.2)
-    assert jobs == 3
-    assert estimate({}) == (values, 3)
+    assert jobs == 2
+    assert estimate({}) == (values, 2)
 
 
 def test_a_dask_cluster_gives_the_same_profile():

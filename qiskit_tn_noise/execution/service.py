@@ -1,0 +1,96 @@
+"""The service that keeps jobs: its pace, and the instances where jobs are looked up."""
+
+from __future__ import annotations
+
+import copy
+import threading
+import time
+import weakref
+from collections import deque
+from typing import Any
+
+from .outage import LOG, SILENT_SECONDS
+from .samplers import is_runtime, wrapped
+
+# IBM's limit for each user. The extra second allows for the two clocks.
+JOBS_PER_MINUTE = 5
+MINUTE = 61.0
+
+
+class Pace:
+    """The latest submissions through one service object, from any thread.
+
+    Attributes:
+        lock: Held while a job is submitted.
+    """
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self._times: deque[float] = deque(maxlen=JOBS_PER_MINUTE)
+
+    def wait(self) -> None:
+        """Return once another job is within the limit."""
+        if len(self._times) < JOBS_PER_MINUTE:
+            return
+        if (seconds := self._times[0] + MINUTE - time.monotonic()) > 0:
+            if seconds > SILENT_SECONDS:
+                LOG.warning("The service takes five jobs a minute. Waiting %.0f s.", seconds)
+            time.sleep(seconds)
+
+    def count(self) -> None:
+        self._times.append(time.monotonic())
+
+
+# By id, since Runtime's services cannot be hashed.
+_PACES: dict[int, Pace] = {}
+
+
+class Service:
+    """A ``QiskitRuntimeService``, or anything with its ``job`` and ``jobs``.
+
+    Attributes:
+        instance: Where the backend's jobs go; None if that is not known.
+    """
+
+    def __init__(self, client: Any, instance: str | None) -> None:
+        self.client = client
+        self.instance = instance
+        self.pace = _PACES.setdefault(id(client), Pace())
+        weakref.finalize(client, _PACES.pop, id(client), None)
+
+    def job(self, job_id: str, instance: str | None) -> Any:
+        """The job with an id. Runtime looks in the other instances too, if it has to."""
+        return self._within(instance or self.instance).job(job_id)
+
+    def jobs(self, instance: str | None, **filters: Any) -> list[Any]:
+        """The jobs of an instance that pass some filters; with None, those of every instance."""
+        instances = [instance]
+        if instance is None:
+            instances = list(getattr(self.client, "_api_clients", None) or instances)
+        return [job for each in instances for job in self._within(each).jobs(**filters)]
+
+    def _within(self, instance: str | None) -> Any:
+        """A service that searches this instance.
+
+        Runtime searches its active instance, and also submits there. Switching that in the user's
+        own object could send another thread's job to the wrong account.
+        """
+        if instance is None or not is_runtime(self.client, "QiskitRuntimeService"):
+            return self.client
+        switched = copy.copy(self.client)
+        switched._get_or_create_cloud_client(instance)
+        return switched
+
+
+def service_of(backend: Any, sampler: Any) -> Service | None:
+    """The service that keeps the sampler's jobs, or None if they end with this process."""
+    for part in wrapped(sampler):
+        if (client := getattr(part, "_service", None)) is not None:
+            if getattr(client, "is_local", False):
+                return None
+            return Service(client, getattr(getattr(part, "_backend", backend), "_instance", None))
+    if type(sampler).__module__.startswith(("qiskit.", "qiskit_aer.", "qiskit_tn_noise.")):
+        return None
+    if (client := getattr(backend, "service", None)) is None:
+        return None
+    return Service(client, getattr(backend, "_instance", None))
