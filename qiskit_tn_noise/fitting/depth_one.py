@@ -13,6 +13,7 @@ from ..channels.parameters import Parameters
 from ..channels.pauli import STATES
 from .kernel import ChainLikelihood
 from .newton import Slope
+from .sparse_matrix import Block
 from .window_likelihood import WindowLikelihood
 
 # A kind of array, and its site or index.
@@ -57,7 +58,7 @@ class DepthOneLikelihood:
         self._bits = bits
         self._kernel = ChainLikelihood(data.shots, np.transpose(keys), bits)
         self._last: tuple[Parameters, float, np.ndarray] | None = None
-        self._fisher: tuple[int, list[tuple[np.ndarray, np.ndarray]]] = (0, [])
+        self._fisher: tuple[int, list[Block]] = (0, [])
 
     def loss_and_gradient(self, parameters: Parameters) -> tuple[float, np.ndarray]:
         if self._last is not None and self._last[0] is parameters:

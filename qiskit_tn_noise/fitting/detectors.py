@@ -10,6 +10,7 @@ from ..tomography.data import TomographyData
 from .layout import families, initial_parameters, spam_indices
 from .newton import Slope, descend, total_slope
 from .shrinkage import fitted_prior, wide_prior
+from .sparse_matrix import Block
 
 # Added to probabilities and frequencies alike, which keeps logarithms finite without bias.
 _FLOOR = 1e-6
@@ -52,7 +53,7 @@ class DetectorLikelihood:
         fisher = np.einsum("qtabo,qabo,quabo->qtu", jacobian, weights, jacobian)
         sites = (range(site, site + 1) for site in range(len(fisher)))
         indices = (spam_indices(parameters, site) for site in sites)
-        return Slope(gradient, list(zip(indices, fisher, strict=True)))
+        return Slope(gradient, list(map(Block, indices, fisher)))
 
     def unseen(self, parameters: Parameters) -> np.ndarray:
         """A mask of the values that the calibration cannot tell.

@@ -62,10 +62,9 @@ def families(parameters: Parameters) -> np.ndarray:
 def peer_groups(parameters: Parameters) -> np.ndarray:
     """A label shared by values that are expected to be of like size."""
     labels = families(parameters).astype(object)
-    covered: set[tuple[int, int]] = set()
     for slot, span in zip(parameters.slots, parameters.spans, strict=True):
-        between = (slot.layer, slot.site) in covered
-        covered.update((slot.layer, slot.site + offset) for offset in range(slot.width))
+        # Only the slots between tiles have no one-site Pauli rates.
+        between = all(len(support(term)) == 2 for term in slot.terms if term[0] == "S")
         for position, term in enumerate(slot.terms, span.start):
             if term[0] == "S":
                 labels[position] += f" on {len(support(term))}" + " between" * between
@@ -77,12 +76,12 @@ def lower_bounds(parameters: Parameters) -> np.ndarray:
     return np.where(np.isin(families(parameters), _SIGNED), -np.inf, 0.0)
 
 
-def chain_ranks(parameters: Parameters) -> np.ndarray:
-    """Each value's place when sorted along the chain, where the Fisher matrix is banded."""
+def elimination_order(parameters: Parameters) -> np.ndarray:
+    """The values, sorted so that the Fisher matrix stays sparse while it is factorized."""
     places = [slot.site + (slot.width - 1) / 2 for slot in parameters.slots for _ in slot.terms]
     if parameters.fixed_spam is None:
         places += np.repeat(np.arange(parameters.num_qubits), len(SPAM_TERMS)).tolist()
-    return np.argsort(np.argsort(places, kind="stable"))
+    return np.argsort(places, kind="stable")
 
 
 def spam_indices(parameters: Parameters, sites: range) -> np.ndarray:

@@ -14,7 +14,6 @@ from ..channels.spam import SPAM
 from ..channels.terms import all_terms, family
 from ..progress import progress_bar
 from ..tomography.data import TomographyData
-from .banded import Banded
 from .crosstalk import check_three_site_rotations
 from .depth_one import DepthOneLikelihood
 from .detectors import DetectorLikelihood
@@ -173,7 +172,7 @@ class _LocalFit:
 
     def cross_validate(self) -> Verdict:
         """Test every setting against the fit without its fold, which is one Newton step away."""
-        fisher = Banded(self.fisher.bands * (1 - 1 / FOLDS))
+        fisher = self.fisher * (1 - 1 / FOLDS)
         without = []
         for fold in range(FOLDS):
             own = sum(survey.by_fold[fold] for survey in self.surveys if fold < len(survey.by_fold))

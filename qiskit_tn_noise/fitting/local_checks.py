@@ -11,7 +11,6 @@ from ..channels.pauli import batch_kron
 from ..channels.spam import SPAM
 from ..channels.terms import support
 from ..tomography.data import TomographyData
-from .banded import Banded
 from .crosstalk import CROSSTALK, check_distant_rotations, distant_rotation_scores
 from .goodness import DRIFT, NOT_CONVERGED, Comparison, Verdict, too_few_to_hold_out
 from .layout import lower_bounds, spam_indices
@@ -19,6 +18,7 @@ from .misfit import Miss
 from .newton import newton_step
 from .residuals import NUM_MOMENTS, score_test, tail
 from .shrinkage import Prior
+from .sparse_matrix import SparseMatrix
 from .threads import thread_map
 from .window_likelihood import Survey, WindowLikelihood
 from .windows import Batch, window_sites
@@ -108,7 +108,11 @@ def check_own_data(verdict: Verdict, windows: WindowLikelihood, parameters: Para
 
 
 def check_convergence(
-    verdict: Verdict, parameters: Parameters, gradient: np.ndarray, fisher: Banded, prior: Prior
+    verdict: Verdict,
+    parameters: Parameters,
+    gradient: np.ndarray,
+    fisher: SparseMatrix,
+    prior: Prior,
 ) -> None:
     """Name each brick and detector where the optimizer stopped with much left to gain."""
     step, _ = newton_step(parameters, gradient, fisher, prior)

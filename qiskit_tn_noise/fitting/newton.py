@@ -7,11 +7,16 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..channels.parameters import Parameters
-from .banded import Banded
-from .layout import chain_ranks, lower_bounds
+from .layout import elimination_order, lower_bounds
 from .shrinkage import Prior
+from .sparse_matrix import Block, SparseMatrix
 
+# A rate that jumps to zero can make observed outcomes impossible. So one step takes only this share
+# of it, until the rate is too small to show in a million shots.
+_SHARE_OF_ROOM = 0.9
 _NEGLIGIBLE_RATE = 2e-6
+# The parts of a step that are tried in turn, until one lowers the loss.
+_STEP_LENGTHS = (1, 0.5, 0.2, 0.05, 0.005)
 
 
 class Slope(NamedTuple):
@@ -19,13 +24,13 @@ class Slope(NamedTuple):
 
     Attributes:
         gradient: By the values.
-        blocks: The Fisher matrix, as dense blocks with the indices of their values.
+        blocks: The Fisher matrix, as a sum of dense blocks.
         settled: False while data is given less weight because the fit is still far from it. The
             gain that is left then looks smaller than it is.
     """
 
     gradient: np.ndarray
-    blocks: list[tuple[np.ndarray, np.ndarray]]
+    blocks: list[Block]
     settled: bool = True
 
 
@@ -40,31 +45,27 @@ class Likelihood(Protocol):
 
 def total_slope(
     parts: Sequence[Likelihood], parameters: Parameters, refresh: bool = True
-) -> tuple[np.ndarray, Banded]:
-    """The gradient, and the Fisher matrix in the order of ``chain_ranks``."""
+) -> tuple[np.ndarray, SparseMatrix]:
+    """The gradient and the Fisher matrix."""
     return _sum([part.slope(parameters, refresh) for part in parts], parameters)
 
 
-def _sum(slopes: Sequence[Slope], parameters: Parameters) -> tuple[np.ndarray, Banded]:
-    ranks = chain_ranks(parameters)
-    blocks = [(ranks[indices], block) for slope in slopes for indices, block in slope.blocks]
-    return np.sum([slope.gradient for slope in slopes], axis=0), Banded.from_blocks(
-        len(ranks), blocks
-    )
+def _sum(slopes: Sequence[Slope], parameters: Parameters) -> tuple[np.ndarray, SparseMatrix]:
+    gradient = np.sum([slope.gradient for slope in slopes], axis=0)
+    blocks = [block for slope in slopes for block in slope.blocks]
+    return gradient, SparseMatrix.from_blocks(blocks, elimination_order(parameters))
 
 
 def newton_step(
-    parameters: Parameters, gradient: np.ndarray, fisher: Banded, prior: Prior
+    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, prior: Prior
 ) -> tuple[np.ndarray, float]:
     """The best step for the quadratic model, and by how much it should lower the loss."""
-    ranks = chain_ranks(parameters)
-    order = np.argsort(ranks)
-    curvature = fisher.plus_diagonal(1 / prior.variances[order])
-    gradient = (gradient + prior.gradient(parameters.values))[order]
-    # A rate that jumps to zero can make observed outcomes impossible, so it gets there in stages.
+    curvature = fisher.plus_diagonal(1 / prior.variances)
+    gradient = gradient + prior.gradient(parameters.values)
     room = parameters.values - lower_bounds(parameters)
-    step = curvature.minimize(gradient, -np.where(room > _NEGLIGIBLE_RATE, 0.9 * room, room)[order])
-    return step[ranks], float(-step @ (gradient + curvature @ step / 2))
+    allowed = np.where(room > _NEGLIGIBLE_RATE, _SHARE_OF_ROOM * room, room)
+    step = curvature.minimize(gradient, -allowed)
+    return step, float(-step @ (gradient + curvature @ step / 2))
 
 
 def moved(parameters: Parameters, step: np.ndarray) -> Parameters:
@@ -98,7 +99,7 @@ def descend(
         if gain <= enough:
             break
         before = loss(parameters)
-        for length in (1, 0.5, 0.2, 0.05, 0.005):
+        for length in _STEP_LENGTHS:
             trial = moved(parameters, length * step)
             if (after := loss(trial)) < before:
                 break
@@ -106,6 +107,7 @@ def descend(
             break
         parameters = trial
         on_step(after)
+        # A large step whose gain was badly foreseen has outrun the Fisher matrix.
         refresh = gain > 0.05 * size and not 0.5 < (before - after) / gain < 1.7
         if before - after < enough and length == 1:
             break

@@ -15,7 +15,6 @@ from ..channels.report import FitReport
 from ..channels.spam import SPAM
 from ..progress import progress_bar
 from ..tomography.data import TomographyData
-from .banded import Banded
 from .detectors import DetectorLikelihood
 from .goodness import Verdict, too_few_to_hold_out
 from .held_out import HeldOut, advantage, settings_of
@@ -128,7 +127,7 @@ class _ShallowFit:
         gradient, fisher = total_slope(self.parts, self.parameters, False)
         self._end = gradient, fisher, prior
         # The fit without a fold is one Newton step away.
-        fisher = Banded(fisher.bands * (1 - 1 / FOLDS))
+        fisher = fisher * (1 - 1 / FOLDS)
         predicted = [[np.empty_like(counts) for counts in layer.counts] for layer in self.layers]
         for fold in range(FOLDS):
             having = [k for k, layer in enumerate(self.layers) if fold < len(layer.by_fold)]
@@ -175,6 +174,6 @@ class _ShallowFit:
             layer.damping = 0
         gradient, fisher = total_slope(self.parts, self.parameters, False)
         factor = covariance_factor(
-            self.parameters, gradient / scatter, Banded(fisher.bands / scatter), self.frozen, rng
+            self.parameters, gradient / scatter, fisher * (1 / scatter), self.frozen, rng
         )
         return after_layers(replace(self.parameters, factor=factor), self.programs)

@@ -24,6 +24,7 @@ from .layout import families, initial_parameters, spam_indices
 from .light_cone import FLOOR, LightCone, given_overlap, window_losses, windows
 from .mpo_kernel import input_states
 from .newton import Slope
+from .sparse_matrix import Block
 from .threads import thread_map
 
 
@@ -66,8 +67,7 @@ def shallow_model(
             noisy = within and (model != "pauli" or _is_clifford(inner + last))
             steps.append(Step(gate, len(slots) if noisy else None))
             if noisy:
-                # In a layer of its own, the slot is shrunk together with those on the last gates.
-                slots.append(template.slots[0]._replace(layer=-len(slots), site=gate.site))
+                slots.append(template.slots[0]._replace(layer=index, site=gate.site))
         for number, slot in enumerate(sheets.slots):
             if slot.layer == index:
                 tile = Brick(slot.site, np.eye(4**slot.width))
@@ -158,7 +158,7 @@ class ShallowLikelihood:
         self.counts = [data.shots.histogram(cone.window) for cone in self.cones]
         self.rows_per_parameter, self.damping = 8, 0.0
         self.by_fold = np.zeros((0, 0))
-        self._blocks: list[tuple[np.ndarray, np.ndarray]] = []
+        self._blocks: list[Block] = []
         self._loss: tuple[Parameters, float] | None = None
         self._rng = np.random.default_rng(0)
 
@@ -244,11 +244,11 @@ class ShallowLikelihood:
         self.by_fold, blocks = np.zeros((len(in_fold), len(parameters.values))), []
         for columns, by_fold, fisher in thread_map(window, range(len(self.cones))):
             self.by_fold[:, columns] += by_fold
-            blocks.append((columns, fisher))
+            blocks.append(Block(columns, fisher))
         if refresh:
             self._blocks = blocks
         shares = self.damping * np.isin(families(parameters), ("rotation", "zz", "coupling"))
         damped = [
-            (at, block + np.diag(shares[at] * block.diagonal())) for at, block in self._blocks
+            Block(at, block + np.diag(shares[at] * block.diagonal())) for at, block in self._blocks
         ]
         return Slope(self.by_fold.sum(axis=0), damped)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ..channels.parameters import Parameters
-from .banded import Banded
-from .layout import chain_ranks, families, peer_groups
+from .layout import families, peer_groups
+from .sparse_matrix import Inverse, SparseMatrix
 
 # Standard deviations that say next to nothing, and the size of a typical outlier.
 _WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
@@ -51,7 +51,7 @@ def wide_prior(parameters: Parameters, frozen: np.ndarray) -> Prior:
 def covariance_factor(
     parameters: Parameters,
     gradient: np.ndarray,
-    fisher: Banded,
+    fisher: SparseMatrix,
     frozen: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -61,24 +61,23 @@ def covariance_factor(
     That confines the gauge. The means themselves are left free. Couplings and tilts are mostly
     absent, and may be as large as the data cannot rule out, for the family or for one term.
     """
-    ranks, variances = chain_ranks(parameters), wide_prior(parameters, frozen).variances
-    order, is_rate = np.argsort(ranks), families(parameters) == "pauli"
+    variances = wide_prior(parameters, frozen).variances
+    is_rate = families(parameters) == "pauli"
     rates = parameters.values[is_rate]
     variances[is_rate] = np.maximum(rates, max(rates.mean(), _SMALLEST_RATE_SPREAD)) ** 2
-    posterior = fisher.plus_diagonal(1 / variances[order])
+    posterior = fisher.plus_diagonal(1 / variances).inverse()
     slope = gradient + ~is_rate * parameters.values / variances
-    squares = (parameters.values - posterior.solve(slope[order])[ranks]) ** 2
-    noise = posterior.inverse_diagonal()[ranks]
+    squares = (parameters.values - posterior @ slope) ** 2
+    noise = posterior.diagonal()
     for name in ("coupling", "tilt"):
         if (own := (families(parameters) == name) & ~frozen).any():
             excess = max(0.0, np.mean(squares[own] / noise[own]) - 1) + np.sqrt(2 / own.sum())
             allowed = excess * noise + np.maximum(0, squares - 2 * noise)
             variances[own] = np.minimum(variances, allowed)[own]
-    posterior = fisher.plus_diagonal(1 / variances[order])
+    posterior = fisher.plus_diagonal(1 / variances).inverse()
     members = _members(peer_groups(parameters), ("pauli",))
-    responses, root = _group_means(fisher, posterior, members[order], variances[order])
-    rows = posterior.inverse_factor(_COVARIANCE_RANK, rng), np.linalg.solve(root, responses.T)
-    return np.concatenate(rows)[:, ranks]
+    responses, root = _group_means(fisher, posterior, members, variances)
+    return np.vstack([posterior.factor(_COVARIANCE_RANK, rng), np.linalg.solve(root, responses.T)])
 
 
 def _members(groups: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
@@ -88,36 +87,36 @@ def _members(groups: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
 
 
 def _group_means(
-    fisher: Banded, posterior: Banded, members: np.ndarray, variances: np.ndarray
+    fisher: SparseMatrix, posterior: Inverse, members: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the values follow each group's mean, and the Cholesky factor of the means' precision."""
-    responses = posterior.solve(members / variances[:, None])
-    precision = np.array([fisher @ column for column in members.T]) @ responses
+    responses = posterior @ (members / variances[:, None])
+    precision = (fisher @ members).T @ responses
     precision = (precision + precision.T) / 2 + np.eye(len(precision)) / _OUTLIER**2
     return responses, np.linalg.cholesky(precision)
 
 
 def fitted_prior(
-    parameters: Parameters, gradient: np.ndarray, fisher: Banded, frozen: np.ndarray
+    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, frozen: np.ndarray
 ) -> Prior:
     """The prior under which the data, as a quadratic about the present values, is likeliest."""
-    ranks, values, names = chain_ranks(parameters), parameters.values, families(parameters)
-    order, groups = np.argsort(ranks), peer_groups(parameters)
-    groups[frozen | np.isin(names, ("preparation", "flip"))] = ""
+    values = parameters.values
+    groups = peer_groups(parameters)
+    groups[frozen | np.isin(families(parameters), ("preparation", "flip"))] = ""
     means, variances = prior = wide_prior(parameters, frozen)
     ceiling = variances.copy()
     members = _members(groups, _WITH_MEANS)
     for round_ in range(_ROUNDS + 1):
-        posterior = fisher.plus_diagonal(1 / variances[order])
+        posterior = fisher.plus_diagonal(1 / variances).inverse()
         if round_ and members.size:
             # The groups' means are strongly coupled, so they are solved for together.
-            responses, root = _group_means(fisher, posterior, members[order], variances[order])
-            slope = responses.T @ (gradient[order] - fisher @ values[order])
+            responses, root = _group_means(fisher, posterior, members, variances)
+            slope = responses.T @ (gradient - fisher @ values)
             means[:] = members @ nnls(root.T, -np.linalg.solve(root, slope))[0]
         if round_ == _ROUNDS:
             break
-        centres = values - posterior.solve((gradient + prior.gradient(values))[order])[ranks]
-        marginal = posterior.inverse_diagonal()[ranks]
+        centres = values - posterior @ (gradient + prior.gradient(values))
+        marginal = posterior.diagonal()
         # What the data and the other terms' priors say about each term, without its own prior.
         noise = 1 / np.maximum(1 / marginal - 1 / variances, 1e-4 / variances)
         estimates = means + (centres - means) * noise / marginal

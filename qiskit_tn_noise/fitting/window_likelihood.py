@@ -18,6 +18,7 @@ from ..tomography.data import TomographyData
 from .layout import spam_indices
 from .newton import Slope
 from .residuals import NUM_MOMENTS, pearson, score_moments
+from .sparse_matrix import Block
 from .threads import thread_map
 from .window_derivatives import differentiate_window
 from .windows import Batch, pair_windows, window_sites
@@ -200,7 +201,7 @@ class WindowLikelihood:
                     over_time * by_setting[:, None],
                     over_time**2 * _information(root, cells)[:, None],
                 )
-                blocks.append((columns, root @ root.T))
+                blocks.append(Block(columns, root @ root.T))
                 if thorough:
                     by_setting, root = self._project(number, cells, found.far_rotations)
                     information = _information(root, cells)

@@ -10,11 +10,11 @@ from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.channels.layer import sheet_bricks
 from qiskit_tn_noise.channels.pauli import PAULIS
 from qiskit_tn_noise.channels.sheets import two_sheets
-from qiskit_tn_noise.fitting.banded import Banded
 from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.detectors import DetectorLikelihood
 from qiskit_tn_noise.fitting.layout import initial_parameters, lower_bounds
 from qiskit_tn_noise.fitting.residuals import pearson
+from qiskit_tn_noise.fitting.sparse_matrix import Block, SparseMatrix
 from qiskit_tn_noise.fitting.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.windows import Batch
 from qiskit_tn_noise.tomography import rotations
@@ -116,17 +116,25 @@ def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
             np.testing.assert_allclose(window[index], state.probabilities(sites[::-1]), atol=1e-3)
 
 
-def test_banded_algebra_matches_dense():
-    rng, size = np.random.default_rng(0), 23
+@pytest.mark.parametrize("graph", ["path", "grid", "pieces"])
+def test_sparse_algebra_matches_dense(graph):
+    rng, size = np.random.default_rng(0), 20 * 17
+    edges = {
+        "path": [(k, k + 1) for k in range(19)],
+        "grid": [(k, k + 1) for k in range(19) if k % 5 < 4] + [(k, k + 5) for k in range(15)],
+        "pieces": [(k, k + 1) for k in range(0, 20, 2)],
+    }[graph]
+    order = rng.permutation(size)
     dense, blocks = np.zeros((size, size)), []
-    for start in range(size - 5):
-        indices, root = start + rng.permutation(6), rng.normal(size=(6, 6))
-        blocks.append((indices, root @ root.T))
+    for edge in edges:
+        indices, root = order.reshape(20, 17)[list(edge)].ravel(), rng.normal(size=(34, 50)) / 3
+        blocks.append(Block(indices, root @ root.T))
         dense[np.ix_(indices, indices)] += root @ root.T
-    matrix, gradient = Banded.from_blocks(size, blocks), 9 * rng.normal(size=size)
-    factor = matrix.inverse_factor(size, rng)
+    matrix, gradient = SparseMatrix.from_blocks(blocks, order) * 2.0, 9 * rng.normal(size=size)
+    dense *= 2
+    factor = matrix.inverse().factor(size, rng)
     np.testing.assert_allclose(factor.T @ factor, np.linalg.inv(dense), atol=1e-12)
-    np.testing.assert_allclose(matrix.inverse_diagonal(), np.diag(np.linalg.inv(dense)))
+    np.testing.assert_allclose(matrix.inverse().diagonal(), np.diag(np.linalg.inv(dense)))
     lowest = np.where(rng.random(size) < 0.7, -0.1, -np.inf)
     step = matrix.minimize(gradient, lowest)
     slope, held = gradient + dense @ step, step == lowest
