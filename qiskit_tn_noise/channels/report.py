@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 
 from ..tables import Table
 
+#: What stands for the detector calibration where a report names a layer.
+CALIBRATION = -1
+
 
 @dataclass(frozen=True)
 class FitCheck:

@@ -15,9 +15,9 @@ from ..tomography.completeness import incomplete_qubits
 from ..tomography.data import TomographyData
 from .detectors import fit_detectors
 from .held_out import settings_of
+from .local_fit import LocalResult, fit_local
 from .mpo_kernel import has_small_states, require_small_states
 from .options import FreeOptions, free_options
-from .shallow import fit_any_local
 from .shallow_model import require_shallow
 
 MODELS = ("auto", "pauli", "local", "lpdo")
@@ -106,16 +106,14 @@ def fit(
     if gap:
         warnings.warn(gap, TNNoiseWarning, stacklevel=2)
     simple = "pauli" if model == "pauli" else "local"
-    local = fit_any_local(
+    local = fit_local(
         data, model=simple, spam=spam, seed=seed, progress=progress, executor=executor
     )
-    local = _noted(local, gap) if gap else local
+    profile = _noted(local.profile, gap) if gap else local.profile
     if model == "lpdo":
         profile = _as_lpdo(data, local, options, recipe, seed, progress, executor)
     elif model == "auto" and fewest >= _FEWEST_TO_TRAIN:
         profile = _escalated(data, local, seed, progress, executor)
-    else:
-        profile = local
     if profile.report is not None and profile.report.quality == "bad":
         warnings.warn(
             "The fitted noise does not describe the data, so mitigation with it may be "
@@ -128,7 +126,7 @@ def fit(
 
 def _as_lpdo(
     data: TomographyData,
-    local: NoiseProfile,
+    local: LocalResult,
     options: FreeOptions,
     recipe: str,
     seed: int | None,
@@ -137,13 +135,13 @@ def _as_lpdo(
 ) -> NoiseProfile:
     from . import free  # JAX takes seconds to import
 
-    assert local.report is not None
     if data.depths.max() > 1:
         note = f"{_REPEATED} The result is the LPDO nearest to the local fit of all depths."
         warnings.warn(note, TNNoiseWarning, stacklevel=3)
-        return free.recast(_noted(local, note), options, seed)
-    by_qdt = recipe == "paper" and local.report.spam == "fitted"
-    spam = fit_detectors(data) if by_qdt else local.spam
+        return free.recast(_noted(local.profile, note), options, seed)
+    is_spam_fitted = local.profile.report is not None and local.profile.report.spam == "fitted"
+    by_qdt = recipe == "paper" and is_spam_fitted
+    spam = fit_detectors(data) if by_qdt else local.profile.spam
     return free.fit_free(
         data, local, spam, options, seed=seed, progress=progress, executor=executor
     )
@@ -151,21 +149,22 @@ def _as_lpdo(
 
 def _escalated(
     data: TomographyData,
-    local: NoiseProfile,
+    local: LocalResult,
     seed: int | None,
     progress: bool,
     executor: Executor | None,
 ) -> NoiseProfile:
     """The local fit, or a free LPDO where that misses something and one can be afforded."""
-    assert local.report is not None
-    if not local.report.suspects:
-        return local
+    if not local.findings.suspects:
+        return local.profile
     if data.depths.max() > 1:
-        return _noted(local, f"{_REPEATED} None was tried.")
+        return _noted(local.profile, f"{_REPEATED} None was tried.")
     if data.num_qubits > _WIDEST_UNASKED:
-        return _noted(local, 'A free LPDO is slow at this width. Ask for one with model="lpdo".')
-    if not all(has_small_states(data.layers[layer]) for layer in dict(local.report.suspects)):
-        return _noted(local, "The layer is too deep for a free LPDO, so none was tried.")
+        return _noted(
+            local.profile, 'A free LPDO is slow at this width. Ask for one with model="lpdo".'
+        )
+    if not all(has_small_states(data.layers[layer]) for layer in dict(local.findings.suspects)):
+        return _noted(local.profile, "The layer is too deep for a free LPDO, so none was tried.")
     from . import free
 
     return free.escalate(data, local, seed=seed, progress=progress, executor=executor)

@@ -55,7 +55,7 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
         "given" if profile.report is None else profile.report.model,
         "given",
         details={"shots": data.num_shots},
-        **verdict.report_fields(),
+        **verdict.findings().report_fields(),
     )
 
 

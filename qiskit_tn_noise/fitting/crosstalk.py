@@ -8,6 +8,7 @@ import numpy as np
 from ..channels.pauli import COMMUTATION, LETTERS, batch_kron
 from ..channels.terms import generators
 from ..channels.twirl import Twirl
+from .findings import CROSSTALK
 from .goodness import FALSE_ALARM, Verdict
 from .misfit import Miss
 from .residuals import score_moments, score_test
@@ -15,7 +16,6 @@ from .window_derivatives import far_paulis
 from .window_likelihood import Survey, WindowLikelihood
 from .windows import Batch, window_sites
 
-CROSSTALK = "crosstalk beyond neighbours"
 # Twirled, this angle is an error of 0.5%, as large as that of a gate.
 _LARGEST_HARMLESS_ANGLE = 0.15
 # The fit takes in such an error's mean effect. This part of it is left for a given circuit.

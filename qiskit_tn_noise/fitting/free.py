@@ -17,9 +17,8 @@ from ..channels.spam import SPAM
 from ..errors import TNNoiseWarning
 from ..tomography.data import TomographyData
 from .free_layer import CLEARLY_BETTER, FreeLayer, Task, fit_layer, nearest_free
-from .goodness import DRIFT
 from .held_out import settings_of
-from .misfit import largest_by_site
+from .local_fit import LocalResult
 from .options import AUTO, TRACE_TOLERANCE, FreeOptions
 
 _EXTRA_RANK = 64
@@ -31,7 +30,7 @@ _ERROR_BARS = (
 
 def fit_free(
     data: TomographyData,
-    local: NoiseProfile,
+    local: LocalResult,
     spam: SPAM,
     options: FreeOptions,
     *,
@@ -41,24 +40,25 @@ def fit_free(
 ) -> NoiseProfile:
     """Replace every channel of the local fit by a free LPDO, trained under ``spam``."""
     layers: dict[int, tuple[int, ...]] = dict.fromkeys(range(len(data.layers)), ())
-    found = _train(data, local, layers, spam, options, seed, progress, executor)
+    found = _train(data, local.profile, layers, spam, options, seed, progress, executor)
     return _assemble(local, spam, found, options, [])
 
 
 def escalate(
     data: TomographyData,
-    local: NoiseProfile,
+    local: LocalResult,
     *,
     seed: int | None,
     progress: bool,
     executor: Executor | None,
 ) -> NoiseProfile:
     """Free the layers whose local fit failed, and keep those that held-out settings prefer."""
-    assert local.report is not None
+    profile = local.profile
+    assert profile.report is not None
     layers: dict[int, tuple[int, ...]] = {}
-    for layer, site in local.report.suspects:
+    for layer, site in local.findings.suspects:
         layers[layer] = (*layers.get(layer, ()), site)
-    tried = _train(data, local, layers, local.spam, AUTO, seed, progress, executor)
+    tried = _train(data, profile, layers, profile.spam, AUTO, seed, progress, executor)
     kept = {k: found for k, found in tried.items() if _is_better(found)}
     notes = [
         f"Layer {k}: a free LPDO was tried, but did not clearly predict held-out settings better."
@@ -66,9 +66,9 @@ def escalate(
         if k not in kept
     ]
     if kept:
-        return _assemble(local, local.spam, kept, AUTO, notes)
-    local.report = replace(local.report, notes=(*local.report.notes, *notes))
-    return local
+        return _assemble(local, profile.spam, kept, AUTO, notes)
+    profile.report = replace(profile.report, notes=(*profile.report.notes, *notes))
+    return profile
 
 
 def recast(local: NoiseProfile, options: FreeOptions, seed: int | None) -> NoiseProfile:
@@ -114,28 +114,18 @@ def _train(
 
 
 def _assemble(
-    local: NoiseProfile,
+    local: LocalResult,
     spam: SPAM,
     found: Mapping[int, FreeLayer],
     options: FreeOptions,
     notes: list[str],
 ) -> NoiseProfile:
-    old = local.report
+    old = local.profile.report
     assert old is not None
-    # The local fit's tests are the sharper, so what they found stands until a model does better.
     mended = [layer for layer, result in found.items() if _is_better(result)]
-    prefixes = tuple(f"Layer {layer}:" for layer in mended)
-    problems = [line for line in old.problems if DRIFT in line or not line.startswith(prefixes)]
-    suspects = [suspect for suspect in old.suspects if suspect[0] not in mended]
-    drifting = any(DRIFT in line for line in old.problems)
-    misfits = [misfit for misfit in old.misfits if drifting or misfit.layer not in mended]
-    checks = [check for check in old.checks if check.layer not in found]
+    findings = local.findings.refitted({k: result.findings for k, result in found.items()}, mended)
     history = {f"local_{name}": values for name, values in old.history.items()}
     for layer, result in found.items():
-        problems += result.fields["problems"]
-        suspects += result.fields["suspects"]
-        misfits += result.fields["misfits"]
-        checks += result.fields["checks"]
         suffix = f"_layer_{layer}" if len(found) > 1 else ""
         history.update({name + suffix: values for name, values in result.history.items()})
         if layer in mended:
@@ -143,19 +133,12 @@ def _assemble(
                 f"Layer {layer}: the free LPDO predicts held-out settings better than the local "
                 f"model, by {result.advantage:.1f} standard errors."
             )
-    tested = all(result.fields["quality"] != "unknown" for result in found.values())
-    dof = sum(check.dof for check in checks)
     channels = {layer: result.channel for layer, result in found.items()}
     trace_error = max(result.trace_error for result in found.values())
     report = replace(
         old,
         model="lpdo",
-        quality="bad" if problems else "good" if tested else "unknown",
-        reduced_chi_squared=sum(check.chi_squared for check in checks) / dof if dof else None,
-        checks=tuple(checks),
-        problems=tuple(dict.fromkeys(problems)),
-        suspects=tuple(sorted(set(suspects))),
-        misfits=largest_by_site(misfits),
+        **findings.report_fields(),
         notes=(*old.notes, *notes, _ERROR_BARS),
         history=history,
         details={
@@ -164,7 +147,7 @@ def _assemble(
             **_details(list(channels.values()), trace_error),
         },
     )
-    return _profile(local, channels, spam, report)
+    return _profile(local.profile, channels, spam, report)
 
 
 def _details(channels: list[Channel], trace_error: float) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """The free LPDO of one layer, given the SPAM."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +13,14 @@ from ..channels.spam import SPAM
 from ..progress import progress_bar
 from ..tomography.data import TomographyData
 from . import lpdo_calculus as calculus
+from .findings import Findings
 from .goodness import Verdict
 from .held_out import HeldOut, advantage
+from .local_fit import fit_local
 from .lpdo_start import closest_lpdo, gaussian_start, is_two_sheets
 from .lpdo_training import Training
 from .mpo_kernel import MPOLikelihood
 from .options import TRACE_TOLERANCE, FreeOptions
-from .shallow import fit_any_local
 
 #: Standard errors by which held-out settings must favour a model before it replaces a simpler one.
 CLEARLY_BETTER = 2.5
@@ -52,13 +53,12 @@ class FreeLayer(NamedTuple):
 
     Attributes:
         advantage: Over the local model on held-out settings, in standard errors; None if unknown.
-        fields: The goodness of fit, as fields of a report.
     """
 
     channel: Channel
     trace_error: float
     advantage: float | None
-    fields: dict[str, Any]
+    findings: Findings
     history: dict[str, list[float]]
 
 
@@ -86,8 +86,8 @@ def fit_layer(task: Task, watch: Callable[[Channel], object] | None = None) -> F
         score = None if rival is None else advantage(rival, losses)
         # A free tensor has at most this many real parameters that change the channel.
         fitted = min(8 * lpdo.shape[1] ** 2 * lpdo.shape[4], 240) / len(train)
-        fields = _goodness(task, held_out, channel, fitted)
-        return FreeLayer(channel, trace_error, score, fields, dict(training.history)), losses
+        findings = _goodness(task, held_out, channel, fitted)
+        return FreeLayer(channel, trace_error, score, findings, dict(training.history)), losses
 
     with jax.enable_x64(), threadpool_limits(1), progress_bar("Training", task.progress) as bar:
         likelihood = MPOLikelihood(data.layers[0], data.settings, data.shots, task.spam)
@@ -96,7 +96,7 @@ def fit_layer(task: Task, watch: Callable[[Channel], object] | None = None) -> F
             start = gaussian_start(data.num_qubits, options.bonds[0], options.kraus_dim, rng)
             return judged(training.as_in_paper(start, options.epochs), None)[0]
 
-        local = fit_any_local(data.select(train), spam=task.spam, progress=False).channels[0]
+        local = fit_local(data.select(train), spam=task.spam, progress=False).profile.channels[0]
         free = np.ones(data.num_qubits, dtype=bool)
         if task.suspects and is_two_sheets(local):
             free[:] = False
@@ -119,7 +119,7 @@ def fit_layer(task: Task, watch: Callable[[Channel], object] | None = None) -> F
             if improved or best is None:
                 best, best_losses = found, losses
             # On three sites, the first bond already leaves more freedom than any data can fix.
-            if not improved or not found.fields["suspects"] or data.num_qubits <= 3:
+            if not improved or not found.findings.suspects or data.num_qubits <= 3:
                 break
         assert best is not None
         return best
@@ -139,13 +139,12 @@ def nearest_free(channel: Channel, options: FreeOptions, seed: int | None) -> tu
     return as_channel(lpdo), trace_error
 
 
-def _goodness(task: Task, held_out: HeldOut, channel: Channel, fitted: float) -> dict[str, Any]:
+def _goodness(task: Task, held_out: HeldOut, channel: Channel, fitted: float) -> Findings:
     """The held-out checks, and any further problem that shows only in all the settings."""
     found = []
     for part in (held_out, HeldOut.of(task.data, 0, channel, task.spam)):
         verdict = Verdict(task.data.physical_qubits)
         part.check(verdict, task.layer, fitted)
-        found.append(verdict.report_fields())
-    worse = found[1] if found[1]["problems"] else found[0]
-    judgement = ("quality", "problems", "suspects", "misfits")
-    return {**found[0], **{name: worse[name] for name in judgement}}
+        found.append(verdict.findings())
+    of_held_out, of_all = found
+    return replace(of_all, checks=of_held_out.checks) if of_all.problems else of_held_out

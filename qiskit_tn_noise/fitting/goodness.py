@@ -1,24 +1,19 @@
 """Goodness of fit: do predictions for held-out settings match their counts, and if not, where?"""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.report import FitCheck, Misfit
+from ..channels.report import CALIBRATION, FitCheck, Misfit
+from .findings import DEPTH_DEPENDENCE, DRIFT, OWN_DATA, SCATTER, WRONG_SIGNAL, Findings, Problem
 from .misfit import Miss, by_site, relative_miss
 from .residuals import as_chi_squared, pearson, projection, tail
 
 #: The chance that good data is marked bad, shared among the causes and their tests.
 FALSE_ALARM = 3e-3
-DRIFT = "drift over time"
-SCATTER = "scatter beyond shot noise"
-DEPTH_DEPENDENCE = "noise that changes with depth"
-WRONG_SIGNAL = "a signal of the wrong size"
-OWN_DATA = "a fit that misses its own data"
-NOT_CONVERGED = "a fit that did not converge"
 _TIME_BINS = 6
 _FEWEST_SETTINGS = 20
 # With fewer, a fit that leaves one setting out says little about it.
@@ -28,14 +23,14 @@ _OWN_ALLOWANCE = 2.0
 
 
 class Comparison(NamedTuple):
-    """Held-out settings of one layer (-1 for calibration), in time order, on a few sites.
+    """Held-out settings of one layer (None for calibration), in time order, on a few sites.
 
     ``counts``, ``predicted`` and ``ideal`` (noiseless probabilities) are ``(settings, outcomes)``.
     ``fitted`` is the number of free parameters for each setting, whose errors add some scatter.
     ``variants`` are further predictions, drawn from the uncertainty of a model of other data.
     """
 
-    layer: int
+    layer: int | None
     sites: tuple[int, ...]
     depths: np.ndarray
     counts: np.ndarray
@@ -53,7 +48,7 @@ class Comparison(NamedTuple):
 class _Test(NamedTuple):
     p_value: float
     cause: str
-    layer: int
+    layer: int | None
     sites: tuple[int, ...]
     depth: int | None
     miss: Miss
@@ -68,7 +63,7 @@ class Verdict:
     same_data: bool = True
     _checks: list[FitCheck] = field(default_factory=list)
     _tests: list[_Test] = field(default_factory=list)
-    _misses: dict[tuple[int, tuple[int, ...]], Miss] = field(default_factory=dict)
+    _misses: dict[tuple[int | None, tuple[int, ...]], Miss] = field(default_factory=dict)
     _tolerated: list[tuple[int, tuple[int, ...], Miss]] = field(default_factory=list)
     _excused: set[tuple[int, int]] = field(default_factory=set)
     _settings: int = 0
@@ -77,7 +72,7 @@ class Verdict:
         self,
         p_value: float,
         cause: str,
-        layer: int,
+        layer: int | None,
         sites: Iterable[int],
         depth: int | None = None,
         *,
@@ -102,7 +97,7 @@ class Verdict:
 
     def compare_own(
         self,
-        layer: int,
+        layer: int | None,
         sites: Iterable[int],
         depths: np.ndarray,
         counts: np.ndarray,
@@ -120,7 +115,7 @@ class Verdict:
         """Record a check for each depth, and test its scatter and then the decay."""
         layer, sites, depths, counts, predicted, ideal, fitted, _ = comparison
         if np.bincount(depths).max() >= _FEWEST_AT_A_DEPTH:
-            self._settings = max(self._settings, len(depths) * (layer >= 0))
+            self._settings = max(self._settings, len(depths) * (layer is not None))
         shots = counts.sum(axis=1, keepdims=True)
         scatter = pearson(counts, predicted)
         from_model = np.sum(comparison.shifts() ** 2 / (shots * np.abs(predicted) + 2), axis=(0, 2))
@@ -136,7 +131,8 @@ class Verdict:
                 self.add(p_value, SCATTER, layer, sites, depth, excusable=True)
             value, mean, variance, full = (float(part[own].sum()) for part in signal)
             survival = (x / max(full, 1e-12) for x in (value, variance**0.5, mean))
-            self._checks.append(FitCheck(layer, sites, depth, chi_squared, round(dof), *survival))
+            place = (CALIBRATION if layer is None else layer, sites, depth)
+            self._checks.append(FitCheck(*place, chi_squared, round(dof), *survival))
         self.compare_decay(comparison)
 
     def compare_decay(self, comparison: Comparison) -> None:
@@ -201,43 +197,40 @@ class Verdict:
                 misses.append((layer, sites, miss))
         return by_site([*misses, *self._tolerated])
 
-    def report_fields(self) -> dict[str, Any]:
-        """The fields of a ``FitReport`` that state the goodness of fit."""
-        dof = sum(check.dof for check in self._checks)
+    def findings(self) -> Findings:
         by_cause = Counter(test.cause for test in self._tests)
         failed = [
             t for t in self._tests if t.p_value * by_cause[t.cause] * len(by_cause) < FALSE_ALARM
         ]
         failed = [test for test in failed if not self._is_excused(test)]
-        problems = self._describe(failed)
-        steady = [test for test in failed if test.layer >= 0 and test.cause != DRIFT]
-        suspects = {(test.layer, int(site)) for test in steady for site in test.sites}
-        enough = self._settings >= _FEWEST_SETTINGS
-        return {
-            "quality": "bad" if problems else "good" if enough else "unknown",
-            "reduced_chi_squared": sum(c.chi_squared for c in self._checks) / dof if dof else None,
-            "checks": tuple(self._checks),
-            "problems": tuple(problems),
-            "suspects": tuple(sorted(suspects)),
-            "misfits": self._misfits(failed),
+        suspects = {
+            (test.layer, int(site))
+            for test in failed
+            if test.layer is not None and test.cause != DRIFT
+            for site in test.sites
         }
+        return Findings(
+            tuple(self._checks),
+            tuple(self._describe(failed)),
+            tuple(sorted(suspects)),
+            self._misfits(failed),
+            is_tested=self._settings >= _FEWEST_SETTINGS,
+        )
 
-    def _describe(self, failed: list[_Test]) -> list[str]:
+    def _describe(self, failed: list[_Test]) -> Iterator[Problem]:
         """One line for each cause and layer, with the worst place first."""
-        groups: dict[tuple[str, int], list[_Test]] = {}
+        groups: dict[tuple[str, int | None], list[_Test]] = {}
         for test in sorted(failed, key=lambda test: test.p_value):
             groups.setdefault((test.cause, test.layer), []).append(test)
-        lines = []
         for (cause, layer), tests in groups.items():
             places = list(dict.fromkeys(test.sites for test in tests))
             named = [str(self._qubits(sites)) for sites in places[:4]]
             more = f" and {len(places) - 4} more places" if len(places) > 4 else ""
             depths = sorted({test.depth for test in tests if test.depth})
-            lines.append(
-                f"{'Calibration' if layer < 0 else f'Layer {layer}'}: {cause} on qubits "
-                f"{', '.join(named)}{more}{f', at depths {depths}' if depths else ''}."
-            )
-        return lines
+            subject = "Calibration" if layer is None else f"Layer {layer}"
+            at_depths = f", at depths {depths}" if depths else ""
+            text = f"{subject}: {cause} on qubits {', '.join(named)}{more}{at_depths}."
+            yield Problem(layer, cause, text)
 
 
 def too_few_to_hold_out(depths: np.ndarray) -> np.ndarray:

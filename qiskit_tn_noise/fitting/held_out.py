@@ -16,6 +16,13 @@ from .mpo_kernel import evolved_states, input_states
 
 # Narrower than the likelihood's windows: fewer outcomes make a sharper test, and name the place.
 _CHECKED_SITES = 4
+#: A layer's settings are dealt into this many folds, each of which is tested against the others.
+FOLDS = 5
+
+
+def folds_of(data: TomographyData) -> np.ndarray:
+    """The fold of each setting."""
+    return np.random.default_rng(0).permutation(len(data)) % FOLDS
 
 
 def settings_of(data: TomographyData, layer: int) -> np.ndarray:

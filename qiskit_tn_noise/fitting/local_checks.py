@@ -11,8 +11,9 @@ from ..channels.pauli import batch_kron
 from ..channels.spam import SPAM
 from ..channels.terms import support
 from ..tomography.data import TomographyData
-from .crosstalk import CROSSTALK, check_distant_rotations, distant_rotation_scores
-from .goodness import DRIFT, NOT_CONVERGED, Comparison, Verdict, too_few_to_hold_out
+from .crosstalk import check_distant_rotations, distant_rotation_scores
+from .findings import CROSSTALK, DRIFT, NOT_CONVERGED
+from .goodness import Comparison, Verdict, too_few_to_hold_out
 from .layout import lower_bounds, spam_indices
 from .misfit import Miss
 from .newton import newton_step
@@ -118,12 +119,14 @@ def check_convergence(
     step, _ = newton_step(parameters, gradient, fisher, prior)
     gains = -step * (gradient + prior.gradient(parameters.values)) / 2
     misses, indices = _as_misses(parameters, step), np.arange(len(step))
-    places = [
+    places: list[tuple[int | None, range, np.ndarray]] = [
         (slot.layer, range(slot.site, slot.site + slot.width), indices[span])
         for slot, span in zip(parameters.slots, parameters.spans, strict=True)
     ]
     for site in range(parameters.num_qubits):
-        places.append((-1, range(site, site + 1), spam_indices(parameters, range(site, site + 1))))
+        places.append(
+            (None, range(site, site + 1), spam_indices(parameters, range(site, site + 1)))
+        )
     for layer, sites, own in places:
         if not gains[own].sum() <= _MOST_GAIN_LEFT * len(own):
             verdict.add(0.0, NOT_CONVERGED, layer, sites, miss=Miss(*misses[own].sum(axis=0)))
@@ -172,9 +175,9 @@ def check_calibration(
         sites = tuple(range(first, min(first + 2, data.num_qubits)))
         arrays = (data.shots.histogram(sites), outcomes(spam, sites), outcomes(ideal, sites))
         draws = [outcomes(variant, sites) for variant in variants]
-        verdict.compare(Comparison(-1, sites, data.depths, *arrays, 0.0, draws))
+        verdict.compare(Comparison(None, sites, data.depths, *arrays, 0.0, draws))
         if verdict.same_data:
-            verdict.compare_own(-1, sites, data.depths, *arrays[:2])
+            verdict.compare_own(None, sites, data.depths, *arrays[:2])
 
 
 def store_covariances(

@@ -11,6 +11,8 @@ from .layout import elimination_order, lower_bounds
 from .shrinkage import Prior
 from .sparse_matrix import Block, SparseMatrix
 
+#: The tolerance of a descent that only has to come near the optimum.
+ROUGH = 0.1
 # A rate that jumps to zero can make observed outcomes impossible. So one step takes only this share
 # of it, until the rate is too small to show in a million shots.
 _SHARE_OF_ROOM = 0.9

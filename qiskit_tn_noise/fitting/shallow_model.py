@@ -1,17 +1,17 @@
-"""The local model of a layer that is any shallow circuit, and its likelihood at depth 1.
+"""The local model of a layer that is any shallow circuit, applied once.
 
 Two sheets of noise bricks follow the layer, as they do one sheet of gates. A further brick may
 follow each gate that other gates come after.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 from scipy.linalg import schur
 
+from ..channels import mpo
 from ..channels.bricks import Brick, embed
 from ..channels.layer import layer_bricks
 from ..channels.lpdo import kraus_operators
@@ -20,19 +20,84 @@ from ..channels.pauli import pauli_basis
 from ..channels.spam import SPAM
 from ..channels.terms import all_terms
 from ..tomography.data import TomographyData
-from .layout import families, initial_parameters, spam_indices
-from .light_cone import FLOOR, LightCone, given_overlap, window_losses, windows
-from .mpo_kernel import input_states
-from .newton import Slope
-from .sparse_matrix import Block
-from .threads import thread_map
+from .findings import Findings
+from .goodness import Verdict, too_few_to_hold_out
+from .held_out import HeldOut, folds_of, settings_of
+from .layout import initial_parameters
+from .light_cone import LightCone, windows
+from .newton import ROUGH, Likelihood
+from .shallow_likelihood import ShallowLikelihood, Step
+
+# The share of their Fisher diagonal that holds back rotations within a layer.
+_DAMPING = 3e-3
+# Moved to the end of the layer, the noise must still be an MPO that can be worked with.
+_LARGEST_BOND = 256
+# Error bars need a finer Fisher matrix than the first steps do.
+_FINE_ROWS_PER_PARAMETER = 30
 
 
-class Step(NamedTuple):
-    """An ideal brick, which may be the identity, and the slot of the noise that follows it."""
+class ShallowModel:
+    """A ``local_fit.Model``, with or without noise ``within`` the layers."""
 
-    gate: Brick
-    slot: int | None
+    tolerance = 1e-2
+    is_fisher_sampled = True
+
+    def __init__(
+        self, data: TomographyData, model: str, spam: SPAM | None, *, within: bool
+    ) -> None:
+        self.start, self._programs = shallow_model(data.layers, model, spam, within=within)
+        self._layers = []
+        for index, steps in enumerate(self._programs):
+            own = data.select(settings_of(data, index))
+            self._layers.append(ShallowLikelihood(own, steps, folds_of(own)))
+            self._layers[-1].damping = _DAMPING * within
+        self.parts: list[Likelihood] = list(self._layers)
+
+    def is_too_deep(self) -> bool:
+        channels = self.after_layers(self.start).channels()
+        return any(mpo.largest_bond(c.num_qubits, c.bricks or ()) > _LARGEST_BOND for c in channels)
+
+    def stages(self) -> Iterator[float]:
+        yield ROUGH
+        for layer in self._layers:
+            layer.rows_per_parameter = _FINE_ROWS_PER_PARAMETER
+
+    def wanted_terms(self, parameters: Parameters) -> dict[int, list[str]]:
+        return {}
+
+    def fold_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+        return [layer.by_fold for layer in self._layers]
+
+    def _held_out(self, without: Sequence[Parameters]) -> Iterator[HeldOut]:
+        for index, layer in enumerate(self._layers):
+            predicted = [np.empty_like(counts) for counts in layer.counts]
+            for fold in np.unique(layer.folds):
+                left_out = layer.folds == fold
+                parts = layer.predict(without[fold], left_out)
+                for whole, part in zip(predicted, parts, strict=True):
+                    whole[left_out] = part
+            yield HeldOut(layer.data, index, predicted)
+
+    def held_out_losses(self, without: Sequence[Parameters]) -> np.ndarray:
+        return np.concatenate([held_out.losses() for held_out in self._held_out(without)])
+
+    def check(self, verdict: Verdict, fitted: Parameters, without: Sequence[Parameters]) -> None:
+        per_site = len(fitted.values) / len(self._layers) / fitted.num_qubits
+        for layer, held_out in zip(self._layers, self._held_out(without), strict=True):
+            held_out.check(verdict, held_out.layer, per_site / len(layer.data))
+            if too_few_to_hold_out(layer.data.depths).any():
+                predicted = layer.predict(fitted, slice(None))
+                for cone, *arrays in zip(layer.cones, layer.counts, predicted, strict=True):
+                    verdict.compare_own(held_out.layer, cone.window, layer.data.depths, *arrays)
+
+    def error_scale(self, findings: Findings) -> float:
+        """The variances of a bad fit grow with the scatter of its data."""
+        for layer in self._layers:
+            layer.damping = 0
+        return max(1.0, findings.reduced_chi_squared or 1) if findings.problems else 1.0
+
+    def after_layers(self, parameters: Parameters) -> Parameters:
+        return after_layers(parameters, self._programs)
 
 
 def split_gates(layer: QuantumCircuit) -> tuple[list[Brick], list[Brick]]:
@@ -139,116 +204,3 @@ def _rotation(gate: Brick) -> tuple[tuple[str, ...], np.ndarray]:
     angles = 2 * np.einsum("pab,ba->p", pauli_basis(gate.width)[1:], hamiltonian).real
     terms = tuple("G" + term[1:] for term in all_terms(gate.width) if term[0] == "H")
     return terms, angles / len(vectors)
-
-
-class ShallowLikelihood:
-    """The likelihood of one layer's depth-1 data, from the outcomes of windows.
-
-    Attributes:
-        rows_per_parameter: The Fisher matrix is averaged over this many random scores a parameter.
-        damping: The share of its diagonal that is added for rotations. One before a gate acts as
-            some other after it, and undamped steps run far along such flat, curved valleys.
-        by_fold: The last gradient, from the settings of each fold.
-    """
-
-    def __init__(self, data: TomographyData, steps: Sequence[Step], folds: np.ndarray) -> None:
-        self.data, self.folds, self._steps = data, folds, steps
-        places = [step.gate.sites for step in steps]
-        self.cones = [LightCone(places, sites) for sites in windows(data.num_qubits)]
-        self.counts = [data.shots.histogram(cone.window) for cone in self.cones]
-        self.rows_per_parameter, self.damping = 8, 0.0
-        self.by_fold = np.zeros((0, 0))
-        self._blocks: list[Block] = []
-        self._loss: tuple[Parameters, float] | None = None
-        self._rng = np.random.default_rng(0)
-
-    def _inputs(self, parameters: Parameters) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-        spam, noise = parameters.spam(), parameters.bricks()
-        ptms = [gate.ptm if k is None else noise[k].ptm @ gate.ptm for gate, k in self._steps]
-        effects = spam.povms[np.arange(spam.num_qubits), self.data.bases]
-        return input_states(self.data.settings, spam), ptms, effects
-
-    def predict(self, parameters: Parameters, which: np.ndarray | slice) -> list[np.ndarray]:
-        """Each window's probabilities for some settings."""
-        states, ptms, effects = self._inputs(parameters)
-        states, effects = states[which], effects[which]
-        return list(thread_map(lambda cone: cone.probabilities(states, ptms, effects), self.cones))
-
-    def loss(self, parameters: Parameters) -> float:
-        if self._loss is None or self._loss[0] is not parameters:
-            parts = zip(self.cones, self.counts, self.predict(parameters, slice(None)), strict=True)
-            losses = [window_losses(cone.window, *rest) for cone, *rest in parts]
-            self._loss = parameters, float(np.sum(losses))
-        return self._loss[1]
-
-    def slope(self, parameters: Parameters, refresh: bool) -> Slope:
-        refresh = refresh or not self._blocks
-        states, ptms, effects = self._inputs(parameters)
-        by_term = {
-            number: (parameters.slots[k].derivatives(parameters.values[span]) @ gate.ptm)
-            for number, (gate, k) in enumerate(self._steps)
-            if k is not None
-            for span in [parameters.spans[k]]
-        }
-        by_povm = parameters.povm_derivatives() if parameters.fixed_spam is None else None
-        by_error = -2 * input_states(self.data.settings, SPAM.ideal(self.data.num_qubits))
-        by_error[..., 0] = 0
-        in_fold = np.eye(self.folds.max() + 1)[self.folds].T
-        seeds = self._rng.integers(2**32, size=len(self.cones))
-
-        def scores(cone: LightCone, part: slice, tape: list, weights: np.ndarray) -> np.ndarray:
-            by_state, by_brick, by_effect = cone.backward(tape, weights)
-            found = [
-                gradient @ by_term[number].reshape(len(by_term[number]), -1).T
-                for number, gradient in zip(cone.bricks, by_brick, strict=True)
-                if number in by_term
-            ]
-            for site, gradient in zip(cone.sites, by_state, strict=True):
-                if by_povm is not None:
-                    own = np.zeros((len(weights), by_povm.shape[1]))
-                    if site in cone.window:
-                        moves = by_povm[site][:, self.data.bases[part, site]].reshape(
-                            -1, len(own), 8
-                        )
-                        own = np.einsum("tsp,sp->st", moves, by_effect[site - cone.window.start])
-                    own[:, 0] = np.sum(gradient * by_error[part, site], axis=1)
-                    found.append(own)
-            return np.hstack(found)
-
-        def window(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            cone, rng = self.cones[number], np.random.default_rng(seeds[number])
-            slots = [k for step in cone.bricks if (k := self._steps[step].slot) is not None]
-            columns = np.r_[
-                *(parameters.spans[k] for k in slots), spam_indices(parameters, cone.sites)
-            ]
-            probes = -(-self.rows_per_parameter * len(columns) // len(states)) if refresh else 0
-            by_fold, fisher = np.zeros((len(in_fold), len(columns))), np.zeros((len(columns),) * 2)
-            for part in cone.chunks(len(states)):
-                predicted, tape = cone.forward(states[part], ptms, effects[part])
-                shots = self.counts[number][part].sum(axis=1, keepdims=True)
-                p, counts = (
-                    np.maximum(predicted, 0) + FLOOR,
-                    self.counts[number][part] + FLOOR * shots,
-                )
-                given = given_overlap(cone.window, p)
-                weights = given_overlap(cone.window, counts) / given - counts / p
-                by_fold += in_fold[:, part] @ scores(cone, part, tape, weights)
-                # Outcomes' scores with random signs have the Fisher matrix as their covariance.
-                for _ in range(probes):
-                    signed = rng.choice([-1.0, 1.0], p.shape) * np.sqrt(shots * p)
-                    weights = signed / p - given_overlap(cone.window, signed) / given
-                    rows = scores(cone, part, tape, weights)
-                    fisher += rows.T @ rows / probes
-            return columns, by_fold, fisher
-
-        self.by_fold, blocks = np.zeros((len(in_fold), len(parameters.values))), []
-        for columns, by_fold, fisher in thread_map(window, range(len(self.cones))):
-            self.by_fold[:, columns] += by_fold
-            blocks.append(Block(columns, fisher))
-        if refresh:
-            self._blocks = blocks
-        shares = self.damping * np.isin(families(parameters), ("rotation", "zz", "coupling"))
-        damped = [
-            Block(at, block + np.diag(shares[at] * block.diagonal())) for at, block in self._blocks
-        ]
-        return Slope(self.by_fold.sum(axis=0), damped)

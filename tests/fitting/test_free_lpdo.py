@@ -75,7 +75,7 @@ def test_paper_recipe_learns_from_a_random_start():
 def test_repeated_layers_give_the_local_fit_with_a_warning():
     truth = device([brick_layer(2)], 1)
     with pytest.warns(TNNoiseWarning, match="repeats them"):
-        profile = fit(measure(truth, depths=(1, 2, 4)), **SMALL)
+        profile = fit(measure(truth, depths=(1, 2, 4), shots=5000), **SMALL)
     assert_physical(profile.channels[0])
     assert profile.channels[0].kraus_tensors[0].shape == (1, 2, 2, 4, 2)
     assert share_of_guess(profile, truth) < 0.15

@@ -10,14 +10,18 @@ from qiskit.quantum_info import PTM, Kraus, Pauli, PauliLindbladMap
 from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
+from qiskit_tn_noise.fitting import local_fit
 from qiskit_tn_noise.fitting.check import check_profile
 from qiskit_tn_noise.fitting.detectors import fit_detectors
-from qiskit_tn_noise.fitting.local import fit_local
 from qiskit_tn_noise.simulation import sample, simulate_tomography
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS, design_settings
 from qiskit_tn_noise.tomography.shots import Shots
 
 PHYSICAL = (7, 3, 9, 4, 12, 10)
+
+
+def fit_local(data):
+    return local_fit.fit_local(data).profile
 
 
 def device(width, extra=(), starts=(0,), gate="cx"):

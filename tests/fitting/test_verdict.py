@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import Channel, NoiseProfile, TNNoiseWarning, TomographyData, fit
-from qiskit_tn_noise.fitting import local, newton, shallow
+from qiskit_tn_noise.fitting import local_fit, newton
 from qiskit_tn_noise.simulation import simulate_tomography
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*informationally complete")
@@ -57,7 +57,7 @@ def test_a_fit_that_stops_early_names_the_layer_that_it_failed(sheets, monkeypat
             step[span] = -2 / 3 * found.values[span] * (slot.layer == 1)
         return newton.moved(found, step)
 
-    monkeypatch.setattr(local if sheets == 1 else shallow, "descend", stop_early)
+    monkeypatch.setattr(local_fit, "descend", stop_early)
     with pytest.warns(TNNoiseWarning, match="does not describe the data"):
         report = fit(data, model="local").report
     stalled = [line for line in report.problems if "did not converge" in line]
