@@ -39,10 +39,12 @@ class Split(NamedTuple):
         jobs: The pieces of each job.
         binding_shots: The shots of every binding, if PUBs with unequal shots share jobs. A setting
             is then sent as often as it takes to reach its own shots.
+        rep_delay: The seconds between shots that the jobs were sized for, if the sampler says.
     """
 
     jobs: list[list[Piece]]
     binding_shots: int | None = None
+    rep_delay: float | None = None
 
 
 def copies_needed(shots: int, binding_shots: int | None) -> int:

@@ -68,12 +68,14 @@ class Folder:
         with refusing_damage(self.file("plan")):
             jobs = [[Piece(*piece) for piece in job] for job in fields["jobs"]]
             saved_backend = fields["backend"]
+            # Version 1 stored neither of these.
+            split = Split(jobs, fields.get("binding_shots"), fields.get("rep_delay"))
         if backend is not None and saved_backend not in (None, backend):
             raise TNNoiseError(
                 f"The run in {self.path} is on the backend {saved_backend!r}, not on "
                 f"{backend!r}. Resume it there, or give a new folder."
             )
-        return Split(jobs, fields.get("binding_shots"))
+        return split
 
     def saved_plan(self) -> list[list[Piece]]:
         split = self.read_plan()
@@ -95,15 +97,17 @@ class Folder:
 
     def read_shots(self, index: int) -> tuple[str, str, list[np.ndarray]] | None:
         """The job's id, its start and its shots; None if they are missing or damaged."""
+        name = f"shots-{index:04}"
         try:
-            saved = self.read(f"shots-{index:04}")
+            if (saved := self.read(name)) is None:
+                return None
+            fields, arrays = saved
+            with refusing_damage(self.file(name)):
+                packed = [arrays[f"piece{k}"] for k in range(len(arrays))]
+                return fields["id"], fields["started"], packed
         except TNNoiseError as error:
             warnings.warn(f"{error} These shots count as missing.", TNNoiseWarning, stacklevel=2)
             return None
-        if saved is None:
-            return None
-        fields, arrays = saved
-        return fields["id"], fields["started"], [arrays[f"piece{k}"] for k in range(len(arrays))]
 
     def write_shots(
         self, index: int, job_id: str, started: str, packed: Sequence[np.ndarray]

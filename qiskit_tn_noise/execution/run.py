@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import math
 import os
 import weakref
 from collections.abc import Iterator, Sequence
@@ -88,24 +89,19 @@ class Run:
         """The split that the folder holds, or else a new one, which it then keeps."""
         name = backend_name(backend)
         digest = pubs_digest(self.pubs) if self.folder else ""
+        rep_delay = sampler_options(self.sampler, backend).get(REP_DELAY)
         if self.folder and (saved := self.folder.read_plan(name)):
-            if digest != self.folder.saved_digest():
-                other_circuits = TNNoiseError(
-                    f"{self.folder.path} holds a run with other circuits, settings or shots. "
-                    "Repeat the call that started it, with the same transpiled circuits and the "
-                    "same gates on the backend, or give a new folder."
-                )
-                if not stored:
-                    raise other_circuits
-                self._obstacle = self._obstacle or other_circuits
+            mismatch = _mismatch(self.folder, saved, digest, rep_delay)
+            if mismatch and not stored:
+                raise mismatch
+            self._obstacle = self._obstacle or mismatch
             return saved
         if self._obstacle:
             raise self._obstacle
-        rep_delay = sampler_options(self.sampler, backend).get(REP_DELAY)
         jobs = split_jobs(
             self.pubs, backend, max_settings, rep_delay=rep_delay, binding_shots=binding_shots
         )
-        split = Split(jobs, binding_shots)
+        split = Split(jobs, binding_shots, rep_delay)
         if self.service is not None:
             self._check_time_limit(split, shot_seconds(self.pubs, backend, rep_delay))
         if self.folder:
@@ -240,6 +236,24 @@ class Run:
             for piece, packed in zip(task.pieces, task.packed or (), strict=True):
                 parts[piece.pub].append(Shots.from_packed(packed))
         return [Shots.concatenate(pieces) for pieces in parts]
+
+
+def _mismatch(
+    folder: Folder, saved: Split, digest: str, rep_delay: float | None
+) -> TNNoiseError | None:
+    """Why jobs that are submitted now would not be like those in the folder, or None."""
+    if digest != folder.saved_digest():
+        return TNNoiseError(
+            f"{folder.path} holds a run with other circuits, settings or shots. Repeat the call "
+            "that started it, with the same transpiled circuits and the same gates on the "
+            "backend, or give a new folder."
+        )
+    if saved.rep_delay and rep_delay and not math.isclose(saved.rep_delay, rep_delay):
+        return TNNoiseError(
+            f"{folder.path} holds a run with rep_delay={saved.rep_delay}, not {rep_delay}. "
+            "Resume it with that rep_delay and its noise, or give a new folder."
+        )
+    return None
 
 
 def failure_of(task: Task) -> str:

@@ -55,8 +55,10 @@ class Service:
     def __init__(self, client: Any, instance: str | None) -> None:
         self.client = client
         self.instance = instance
-        self.pace = _PACES.setdefault(id(client), Pace())
-        weakref.finalize(client, _PACES.pop, id(client), None)
+        first = Pace()
+        self.pace = _PACES.setdefault(id(client), first)
+        if self.pace is first:
+            weakref.finalize(client, _PACES.pop, id(client), None)
 
     def job(self, job_id: str, instance: str | None) -> Any:
         """The job with an id. Runtime looks in the other instances too, if it has to."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import re
 import time
 import uuid
@@ -120,7 +119,7 @@ def find(service: Service, receipt: Receipt) -> Any:
             continue
         if not (inputs := job.inputs):
             unreadable.append(job)
-        elif str(receipt.tag) in json.dumps(inputs, default=str):
+        elif str(receipt.tag) in _circuit_metadata(inputs):
             return job
     # Reading the result of a private job would delete it, and it may be someone else's.
     if len(unreadable) > 1 or any(job.private for job in unreadable):
@@ -128,6 +127,11 @@ def find(service: Service, receipt: Receipt) -> Any:
         raise TNNoiseError(f"it may be one of {ids}, which have the same {MAX_TAGS} tags")
     receipt.guessed = bool(unreadable)
     return next(iter(unreadable), None)
+
+
+def _circuit_metadata(inputs: dict[str, Any]) -> str:
+    """Text that holds the metadata of a job's circuits, whether or not Runtime decoded them."""
+    return str(getattr(inputs.get("quantum_program"), "passthrough_data", inputs))
 
 
 def _arrived(failure: Exception, service: Service, receipt: Receipt) -> Any:

@@ -24,7 +24,7 @@ from ..channels.report import FitReport
 from ..errors import TNNoiseError
 from ..fitting.api import check_fit_options, fit, require_enough_to_train
 from ..tomography.settings import Settings
-from .records import read_records
+from .records import read_records, saying_where
 
 
 class LayerTomographyAnalysis(BaseAnalysis):
@@ -62,9 +62,10 @@ class LayerTomographyAnalysis(BaseAnalysis):
             require_enough_to_train(int(settings.depths.sum()) // len(layers))
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        data = read_records(experiment_data.data(), experiment_data.metadata)
-        experiment_data.add_artifacts(ArtifactData(name="data", data=data))
-        profile = fit(data, **self._fit_options())
+        with saying_where(experiment_data):
+            data = read_records(experiment_data.data(), experiment_data.metadata)
+            experiment_data.add_artifacts(ArtifactData(name="data", data=data))
+            profile = fit(data, **self._fit_options())
         profile.metadata = data.metadata | profile.metadata
         report = profile.report
         assert report is not None

@@ -15,7 +15,7 @@ from ..fitting.check import check_profile
 from ..transpiler.native import Device
 from .analysis import goodness_result
 from .base import SweptExperiment
-from .records import read_records
+from .records import read_records, saying_where
 from .reported import default_depths
 
 DEEP = 16
@@ -85,7 +85,8 @@ class NoiseCheckAnalysis(BaseAnalysis):
         return options
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        data = read_records(experiment_data.data(), experiment_data.metadata)
-        experiment_data.add_artifacts(ArtifactData(name="data", data=data))
-        report = check_profile(self.options.profile, data)
+        with saying_where(experiment_data):
+            data = read_records(experiment_data.data(), experiment_data.metadata)
+            experiment_data.add_artifacts(ArtifactData(name="data", data=data))
+            report = check_profile(self.options.profile, data)
         return [ArtifactData(name="report", data=report), goodness_result(report)], []

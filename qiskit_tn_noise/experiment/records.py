@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from qiskit.providers import JobStatus
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit_experiments.framework import ExperimentData
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.cost import Piece
+from ..execution.outage import LOG
 from ..execution.run import Run, failure_of
 from ..execution.task import Task, wait_for
 from ..tomography.data import TomographyData
@@ -51,7 +54,7 @@ class TaskJob:
     """
 
     def __init__(self, run: Run, task: Task, blocks: Sequence[Settings]) -> None:
-        self._run = run
+        self.run = run
         self._task = task
         self._blocks = blocks
 
@@ -65,13 +68,16 @@ class TaskJob:
         return JobStatus.__members__.get(status, JobStatus.RUNNING)
 
     def error_message(self) -> str:
-        return f"{failure_of(self._task)}. {self._run.whereabouts()}"
+        return f"{failure_of(self._task)}. {self.run.whereabouts()}"
 
     def cancel(self) -> None:
         self._task.cancel()
 
     def result(self) -> Result:
         wait_for([self._task])
+        if self._task.error is not None and self._task.outstanding:
+            # The framework lists only failed jobs in its errors(), and this one may be queued.
+            LOG.warning("No longer waiting: %s", self.error_message())
         results = [
             ExperimentResult(
                 shots=record["packed_shots"].shape[1],
@@ -82,6 +88,18 @@ class TaskJob:
             for record in task_records(self._task, self._blocks)
         ]
         return Result(job_id=self.job_id(), success=True, results=results)
+
+
+@contextmanager
+def saying_where(results: ExperimentData) -> Iterator[None]:
+    """Add to an exception of the analysis where the jobs and their shots are."""
+    try:
+        yield
+    except Exception as error:
+        for job in results.jobs():
+            if isinstance(job, TaskJob):
+                job.run.note(error)
+        raise
 
 
 def read_records(

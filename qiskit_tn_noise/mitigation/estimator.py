@@ -27,7 +27,7 @@ from ..execution.conditions import REP_DELAY, Conditions, sampler_options
 from ..execution.cost import Pub, seconds_by_pub, shared_shots, shots_taken
 from ..execution.folder import Folder
 from ..execution.local import LocalSampler
-from ..execution.samplers import refreshed
+from ..execution.samplers import is_runtime, refreshed
 from ..execution.service import service_of
 from ..transpiler import Template
 from .job import EstimatorJob
@@ -54,7 +54,10 @@ class _Asked(NamedTuple):
 
 
 class _Call(NamedTuple):
-    """A call's place, and for each PUB what runs and what mitigates it."""
+    """A call's place, and for each PUB what runs and what mitigates it.
+
+    ``stored`` says that the folder holds a call with the same PUBs and the same noise.
+    """
 
     claim: Claim
     planned: list[Planned]
@@ -70,7 +73,7 @@ class TEMEstimator(BaseEstimatorV2):
     :meth:`TEM.mitigate` can use again.
 
     Threads may share an estimator, and copy or pickle it at any time. A pickle leaves out the
-    executor.
+    executor. As with Runtime's own estimator, one on IBM's service can be copied but not pickled.
 
     Args:
         backend: A backend, or a Runtime ``Batch`` or ``Session``. A ``QiskitRuntimeService`` only
@@ -129,11 +132,20 @@ class TEMEstimator(BaseEstimatorV2):
         if self._on_service:  # a connection, and the pace of its submissions, stay one
             memo.update({id(part): part for part in (self._backend, self._sampler)})
         twin = memo[id(self)] = type(self).__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        twin.__setstate__(copy.deepcopy(self._state(), memo))
         twin._options["executor"] = self._options["executor"]
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
+        service = service_of(self._backend, self._sampler)
+        if service is not None and is_runtime(service.client, "QiskitRuntimeService"):
+            raise TNNoiseError(
+                "An estimator on IBM's service cannot be pickled, because its connection cannot. "
+                "Save the noise, and make a new estimator in the other process."
+            )
+        return self._state()
+
+    def _state(self) -> dict[str, Any]:
         return vars(self) | {"_options": self._options | {"executor": None}, "_spares": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -319,7 +331,7 @@ class TEMEstimator(BaseEstimatorV2):
 
         with ledger.locked():
             if (number := ledger.take(is_same_work)) is not None:
-                return _Call(Claim(ledger, number), ledger.read(number), tems, stored=True)
+                return _Call(Claim(ledger, number), ledger.read(number), tems, stored=False)
             number = ledger.take_new()
             rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number,)))
             planned = [

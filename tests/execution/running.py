@@ -1,4 +1,14 @@
-from qiskit_tn_noise.execution import Run
+"""Small runs whose right shots and values are known."""
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from qiskit_tn_noise import Channel, NoiseProfile
+from qiskit_tn_noise.execution import Run, resolve
+from qiskit_tn_noise.transpiler import Template
+
+WIDTH, SHOTS = 10, 5
+BITS = np.random.default_rng(0).integers(2, size=(2, 6, WIDTH))
 
 
 def run_pubs(pubs, backend, sampler, folder=None):
@@ -6,3 +16,44 @@ def run_pubs(pubs, backend, sampler, folder=None):
     run.submit()
     run.wait()
     return run.shots()
+
+
+def bit_pubs(shots=(SHOTS, SHOTS)):
+    """Two PUBs of six settings, each of which reads its own bit string."""
+    template = Template([], range(WIDTH))
+    flips = np.array([np.eye(2), [[0, 1], [1, 0]]])[BITS[:, :, None]]
+    return [(template.circuit, *pub) for pub in zip(template.bind(flips), shots, strict=True)]
+
+
+def assert_bits(measured, shots=(SHOTS, SHOTS)):
+    for bits, part, count in zip(BITS, measured, shots, strict=True):
+        read = np.unpackbits(part.rows, axis=1, count=WIDTH, bitorder="little")
+        np.testing.assert_array_equal(read, np.repeat(bits, count, axis=0))
+
+
+def run_bits(backend, folder=None, sampler=None):
+    """Run :func:`bit_pubs`, and check that every setting got its own shots."""
+    assert_bits(run_pubs(bit_pubs(), *resolve(backend, sampler), folder))
+
+
+def cz_layer():
+    layer = QuantumCircuit(2)
+    layer.cz(0, 1)
+    return layer
+
+
+def no_noise():
+    return NoiseProfile(cz_layer(), Channel.from_local(2, []))
+
+
+def cosine_pub(angle, precision=0.05):
+    """An estimator's PUB on :func:`cz_layer`, whose value is ``cos(angle)``."""
+    circuit = QuantumCircuit(2)
+    circuit.ry(angle, 0)
+    circuit.cz(0, 1)
+    return circuit, "IZ", None, precision
+
+
+def assert_cosine(result, angle):
+    assert 0 < result.data.stds < 0.1
+    assert abs(result.data.evs - np.cos(angle)) < 4 * result.data.stds

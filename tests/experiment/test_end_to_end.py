@@ -2,19 +2,14 @@
 
 import numpy as np
 import pytest
-from execution.stand_in import Sampler, Service
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp, Statevector
-from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 from reference import brick_layer
 
 from qiskit_tn_noise import (
-    Channel,
     LayerTomography,
-    NoiseProfile,
     TEMEstimator,
-    TNNoiseError,
     learn_noise,
 )
 
@@ -49,25 +44,6 @@ def test_written_layers_with_decoupling_mitigate_a_transpiled_circuit():
         < 4 * result.data.stds
         < abs(result.metadata["evs_unmitigated"] - exact)
     )
-
-
-def test_mitigation_resumes_without_paying_twice(tmp_path):
-    backend, circuit = AerSimulator(), brick_layer(2)
-    noise = NoiseProfile(circuit, Channel.from_local(2, []))
-    circuit.ry(1.0, 0)
-
-    def estimate(fates):
-        service = Service(tmp_path / "service", backend, fates)
-        estimator = TEMEstimator(backend, noise, sampler=Sampler(service), folder=tmp_path / "run")
-        result = estimator.run([(circuit, "IZ", None, 0.02), (circuit, "IX", None, 0.05)]).result()
-        return [float(pub.data.evs) for pub in result], len(service.submitted())
-
-    with pytest.raises(TNNoiseError, match="1 of 1 jobs"):
-        estimate({0: "failed"})
-    values, jobs = estimate({})
-    assert values == pytest.approx([np.cos(1), np.sin(1)], abs=0.2)
-    assert jobs == 2
-    assert estimate({}) == (values, 2)
 
 
 def test_a_dask_cluster_gives_the_same_profile():
