@@ -5,20 +5,20 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple, Protocol, overload
 
 import numpy as np
 from qiskit import QuantumCircuit
-from scipy.linalg import logm
 
 from ..tables import Table
 from .channel import Channel
 from .layer import layer_blocks
 from .parameters import SPAM_TERMS, Parameters, Slot
+from .rates import read_terms
 from .report import FitReport
-from .sheets import two_sheets
 from .spam import SPAM
-from .terms import all_terms, family, generator, generators, support
+from .terms import family, generator, support
 
 _PRINTED_ROWS = 12
 
@@ -44,7 +44,7 @@ class ErrorTerm(NamedTuple):
         label: The Pauli or jump operator, whose letter k acts on ``qubits[k]``.
         value: An angle in radians, a rate for each application, or a SPAM probability.
         std: The standard error, or None if the profile has none.
-        infidelity: What the error adds to the layer's infidelity; for SPAM, its probability.
+        infidelity: The process infidelity of this error alone; for SPAM, its probability.
     """
 
     layer: int | None
@@ -144,7 +144,8 @@ def error_account(profile: _Profile) -> ErrorAccount:
         if key in stds or abs(value) > 1e-9:
             errors.append(ErrorTerm(layer, qubits, kind, label, value, stds.get(key), infidelity))
     ordered = (
-        sorted(part, key=lambda e: -e.infidelity) for part in (errors, _spam_errors(profile))
+        sorted(part, key=lambda e: (-e.infidelity, -abs(e.value)))
+        for part in (errors, _spam_errors(profile))
     )
     return ErrorAccount(tuple(error for part in ordered for error in part))
 
@@ -176,8 +177,16 @@ def _key(slot: Slot, term: str) -> tuple[int, tuple[int, ...], str, str]:
 
 
 def _infidelity(term: str, value: float) -> float:
-    """To leading order."""
-    return value**2 / 4 if term[0] == "H" else -value * float(generator(term).diagonal().mean())
+    """One minus the process fidelity of the term alone, whatever its size."""
+    if term[0] == "H":
+        return float(np.sin(value / 2) ** 2)
+    return float(-np.expm1(value * _decay_rates(term)).mean().real)
+
+
+@cache
+def _decay_rates(term: str) -> np.ndarray:
+    """The eigenvalues of a term's generator, with the rounding of its zeros removed."""
+    return np.linalg.eigvals(generator(term)).round(6)
 
 
 def _log_fidelity_std(fitted: Parameters, layer: int, sites: range) -> float:
@@ -186,28 +195,17 @@ def _log_fidelity_std(fitted: Parameters, layer: int, sites: range) -> float:
         if slot.layer == layer and sites.start - slot.width < slot.site < sites.stop:
             for index, term in enumerate(slot.terms, span.start):
                 if any(slot.site + offset in sites for offset in support(term)):
-                    is_angle = term[0] == "H"
-                    gradient[index] = fitted.values[index] / 2 if is_angle else _infidelity(term, 1)
+                    # The slope of the term's infidelity, to leading order.
+                    by_rate = -generator(term).diagonal().mean()
+                    gradient[index] = fitted.values[index] / 2 if term[0] == "H" else by_rate
     return float(np.linalg.norm(fitted.factor @ gradient))
 
 
 def _read_off(profile: _Profile) -> Iterator[tuple[Slot, str, float]]:
     """The terms of the logarithm of each channel's action on sites and on neighbours."""
     for layer, channel in enumerate(profile.channels):
-        by_site: dict[tuple[int, str], float] = {}
-        singles = [range(site, site + 1) for site in range(profile.num_qubits)]
-        for brick in two_sheets(channel, singles):
-            terms = tuple(term for term in all_terms(brick.width) if term[0] != "D")
-            basis = generators(terms, brick.width).reshape(len(terms), -1)
-            # The shift keeps the logarithm finite where the channel erases a Pauli.
-            total = logm(brick.ptm + 1e-12 * np.eye(len(brick.ptm))).real
-            for term, value in zip(terms, np.linalg.lstsq(basis.T, total.ravel())[0], strict=True):
-                if len(offsets := support(term)) == 2:
-                    yield Slot(layer, brick.site, 2, ()), term, float(value)
-                else:
-                    key = brick.site + offsets[0], term.replace("I", "")
-                    by_site[key] = by_site.get(key, 0) + float(value)
-        yield from ((Slot(layer, site, 1, ()), t, v) for (site, t), v in by_site.items())
+        for (site, term), value in read_terms(channel).items():
+            yield Slot(layer, site, len(support(term)), ()), term, value
 
 
 def _spam_errors(profile: _Profile) -> list[ErrorTerm]:

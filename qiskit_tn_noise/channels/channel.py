@@ -63,6 +63,8 @@ class Channel:
         """
         num_qubits = require_integer("num_qubits", num_qubits)
         bricks = []
+        if not isinstance(operations, Iterable):
+            raise TNNoiseError(f"Expected a list of pairs (operation, qubits), not {operations!r}.")
         for entry in operations:
             if not isinstance(entry, Sequence) or len(entry) != 2:
                 raise TNNoiseError(f"Expected a pair (operation, qubits), not {entry!r}.")
@@ -135,6 +137,13 @@ class Channel:
         non-unital parts are dropped, and longer terms are folded into shorter ones. Where the
         twirl is not of this form, some rates can be negative.
         """
+        bricks = self.bricks
+        if (
+            bricks
+            and lindblad.is_pauli_damping(bricks)
+            and all(brick.ptm.diagonal().all() for brick in bricks)
+        ):
+            return lindblad.rates_from_bricks(self.num_qubits, bricks)
         return lindblad.rates_from_mpo(self._tensors())
 
     def ptm_element(self, out: Pauli | str, in_: Pauli | str) -> float:

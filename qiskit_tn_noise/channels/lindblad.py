@@ -51,6 +51,42 @@ def _long_term(first: int, indices: np.ndarray, rate: float) -> list[Brick]:
     return [*ladder, _damping(first + len(indices) - 1, np.array([carried]), rate), *undone]
 
 
+def is_pauli_damping(bricks: Sequence[Brick]) -> bool:
+    """Whether each brick only shrinks Paulis, as those of a map on neighbours do."""
+    return all(np.array_equal(b.ptm, np.diag(np.abs(b.ptm.diagonal()))) for b in bricks)
+
+
+def rates_from_bricks(num_qubits: int, bricks: Sequence[Brick]) -> PauliLindbladMap:
+    """The rates of bricks that only shrink Paulis.
+
+    Each brick is read on its own, so a large rate does not drown its neighbours in rounding.
+    """
+    singles = np.zeros((num_qubits, 4))
+    pairs = np.zeros((num_qubits - 1, 4, 4))
+    for brick in bricks:
+        # A Pauli that is erased gets the smallest fidelity of a float, and so a rate in the 100s.
+        logs = np.log(np.maximum(brick.ptm.diagonal(), np.finfo(float).tiny))
+        if brick.width == 1:
+            singles[brick.site] += COMMUTATION @ logs / 4
+        else:
+            rates = COMMUTATION @ logs.reshape(4, 4) @ COMMUTATION / 16
+            singles[brick.site] += rates[:, 0]
+            singles[brick.site + 1] += rates[0]
+            pairs[brick.site] += rates
+    return _as_map(singles, pairs)
+
+
+def _as_map(singles: np.ndarray, pairs: np.ndarray) -> PauliLindbladMap:
+    """From rates by ``(site, Pauli)`` and ``(bond, Pauli, Pauli)``. Those with an I are unused."""
+    terms = [
+        (LETTERS[a + 1] + LETTERS[b + 1], [site, site + 1], rate)
+        for (site, a, b), rate in np.ndenumerate(pairs[:, 1:, 1:])
+    ]
+    terms += [(LETTERS[a + 1], [site], rate) for (site, a), rate in np.ndenumerate(singles[:, 1:])]
+    kept = [term for term in terms if abs(term[2]) > 1e-13]
+    return PauliLindbladMap.from_sparse_list(kept, num_qubits=len(singles))
+
+
 def rates_from_mpo(tensors: Sequence[np.ndarray]) -> PauliLindbladMap:
     """The nearest-neighbour map with the same fidelities on one site and on two neighbours."""
     num_qubits = len(tensors)
@@ -67,20 +103,16 @@ def rates_from_mpo(tensors: Sequence[np.ndarray]) -> PauliLindbladMap:
         fidelities = block @ right[site + width]
         if fidelities.min() <= 0:
             raise TNNoiseError(
-                f"A Pauli fidelity on qubits {list(range(site, site + width))} is not positive, "
-                "so the channel has no Pauli-Lindblad form. Use to_arrays() instead."
+                f"A Pauli fidelity on qubits {list(range(site, site + width))} of the chain is not "
+                "positive, so the channel has no Pauli-Lindblad form. Use to_arrays() instead."
             )
         return np.log(fidelities)
 
     singles = np.array([COMMUTATION @ log_fidelities(site, 1) / 4 for site in range(num_qubits)])
-    terms = []
+    pairs = np.zeros((num_qubits - 1, 4, 4))
     for site in range(num_qubits - 1):
-        rates = (COMMUTATION @ log_fidelities(site, 2) @ COMMUTATION / 16)[1:, 1:]
+        pairs[site] = COMMUTATION @ log_fidelities(site, 2) @ COMMUTATION / 16
         # A site's own fidelities count the pair terms that touch it.
-        singles[site, 1:] -= rates.sum(axis=1)
-        singles[site + 1, 1:] -= rates.sum(axis=0)
-        for (a, b), rate in np.ndenumerate(rates):
-            terms.append((LETTERS[a + 1] + LETTERS[b + 1], [site, site + 1], rate))
-    terms += [(LETTERS[a + 1], [site], rate) for (site, a), rate in np.ndenumerate(singles[:, 1:])]
-    kept = [term for term in terms if abs(term[2]) > 1e-13]
-    return PauliLindbladMap.from_sparse_list(kept, num_qubits=num_qubits)
+        singles[site, 1:] -= pairs[site, 1:, 1:].sum(axis=1)
+        singles[site + 1, 1:] -= pairs[site, 1:, 1:].sum(axis=0)
+    return _as_map(singles, pairs)
