@@ -5,14 +5,39 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM, Operator
 
 from ..errors import TNNoiseError
+from .definitions import MAX_LAYER_EXPANSION, check_expansion
 from .pauli import reverse_sites
 
 # Beyond this, undoing a map multiplies the variance by more than 1e8.
 SMALLEST_SINGULAR_VALUE = 1e-4
+
+
+class SingularNoise(TNNoiseError):
+    """Noise that cannot be undone. A caller who knows the chain restates it in physical qubits."""
+
+    sites: list[int]
+    smallest: float
+
+    @classmethod
+    def on(
+        cls, sites: Iterable[int], smallest: float, chain: Sequence[int] | None = None
+    ) -> "SingularNoise":
+        """The refusal for some sites, on which ``smallest`` is the least singular value."""
+        sites = list(sites)
+        qubits = f"{sites} of the chain" if chain is None else [chain[site] for site in sites]
+        error = cls(
+            f"The channel is too near to singular on qubits {qubits} (smallest singular value "
+            f"{smallest:.1e}), so it cannot be undone. Choose a chain that avoids them."
+        )
+        error.sites = sites
+        error.smallest = smallest
+        return error
 
 
 class Brick(NamedTuple):
@@ -40,6 +65,12 @@ def brick_from_operation(operation: Any, qubits: Sequence[int] | int, num_qubits
             f"An operation must act on one qubit or two neighbours, not on {sites}. "
             "Write it as a sequence of such operations."
         )
+    if isinstance(operation, Gate) and operation.num_qubits == len(sites):
+        holder = QuantumCircuit(len(sites))
+        holder.append(operation, holder.qubits, copy=False)
+        check_expansion(holder, MAX_LAYER_EXPANSION, exact=True)
+    elif isinstance(operation, QuantumCircuit):
+        check_expansion(operation, MAX_LAYER_EXPANSION, exact=True)
     try:
         if isinstance(operation, np.ndarray):
             operation = Operator(operation)  # PTM would read it as a transfer matrix
@@ -92,11 +123,7 @@ def invert(bricks: Sequence[Brick]) -> list[Brick]:
     for brick in bricks:
         smallest = np.linalg.svd(brick.ptm, compute_uv=False)[-1]
         if smallest < SMALLEST_SINGULAR_VALUE:
-            raise TNNoiseError(
-                f"The channel is too near to singular on qubits {list(brick.sites)} of the chain "
-                f"(smallest singular value {smallest:.1e}), so it cannot be undone. "
-                "Choose a chain that avoids them."
-            )
+            raise SingularNoise.on(brick.sites, smallest)
     return [Brick(brick.site, np.linalg.inv(brick.ptm)) for brick in reversed(bricks)]
 
 

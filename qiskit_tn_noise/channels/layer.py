@@ -1,29 +1,50 @@
 """What a layer is: a unitary circuit whose gates join neighbours of a chain."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from numbers import Integral
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Operation
+from qiskit.circuit import Delay, Gate, Operation
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from ..errors import TNNoiseError
 from .bricks import Brick, embed, merge
+from .definitions import (
+    MAX_LAYER_EXPANSION,
+    check_expansion,
+    definition_of,
+    is_abstract,
+    is_ambiguous,
+    spelled_out,
+)
 from .pauli import ptm_from_kraus, reverse_sites
 
 
 def check_layers(layers: QuantumCircuit | Sequence[QuantumCircuit]) -> list[QuantumCircuit]:
-    """Copies of one layer or several, once they are known to be valid and of one width."""
+    """Copies of one layer or several, once they are known to be valid and of one width.
+
+    A gate that could be read in two ways is replaced by its definition.
+    """
     listed = list(layers) if isinstance(layers, Sequence) else [layers]
     if not listed or not all(isinstance(layer, QuantumCircuit) for layer in listed):
         raise TNNoiseError("layers must be a QuantumCircuit or a non-empty list of them.")
     widths = sorted({layer.num_qubits for layer in listed})
     if len(widths) > 1 or widths == [0]:
         raise TNNoiseError(f"All layers need the same width of at least 1, but have {widths}.")
+    copies = []
     for layer in listed:
-        layer_gates(layer)
-    return [layer.copy() for layer in listed]
+        check_expansion(layer, MAX_LAYER_EXPANSION, exact=True)
+        unclear = any(_is_unclear(item.operation) for item in layer.data)
+        copies.append(spelled_out(layer, _is_unclear) if unclear else layer.copy())
+        layer_gates(copies[-1])
+    return copies
+
+
+def _is_unclear(operation: Operation) -> bool:
+    """Whether an operation is ambiguous, or has no definition of its own for a file to hold."""
+    return is_abstract(operation) or is_ambiguous(operation)
 
 
 def layer_gates(layer: QuantumCircuit) -> list[tuple[int, np.ndarray]]:
@@ -60,17 +81,27 @@ def _operations(
     for instruction in circuit.data:
         operation = instruction.operation
         targets = [sites[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
+        refuse_stretch(operation)
         if operation.name in ("barrier", "delay") or not targets:
             continue
         if isinstance(operation, Gate) and len(targets) <= 2:
             yield operation, targets
-        elif getattr(operation, "definition", None) is not None:
-            yield from _operations(operation.definition, targets)
+        elif (definition := definition_of(operation)) is not None:
+            yield from _operations(definition, targets)
         else:
             raise TNNoiseError(
                 f"A layer must be a unitary circuit, but this one has {operation.name!r} on "
                 f"qubits {targets}. Remove measurements, resets and control flow from it."
             )
+
+
+def refuse_stretch(operation: Operation) -> None:
+    """Refuse a delay whose duration is left to the device."""
+    if isinstance(operation, Delay) and operation.unit == "expr":
+        raise TNNoiseError(
+            "A delay has a stretch as its duration, and its noise depends on the value. Give it a "
+            "number, or leave it out and learn with dynamical_decoupling=True."
+        )
 
 
 def layer_bricks(layer: QuantumCircuit) -> list[Brick]:
@@ -129,17 +160,25 @@ def chain_order(qubits: Iterable[int], pairs: Iterable[tuple[int, int]]) -> list
 
 def check_physical_qubits(qubits: Iterable[int] | None, num_qubits: int) -> tuple[int, ...]:
     """The physical qubit of each site; by default site i is qubit i."""
-    listed = np.asarray(list(qubits) if isinstance(qubits, Iterable) else qubits)
     if qubits is None:
         return tuple(range(num_qubits))
+    listed = list(qubits) if isinstance(qubits, Iterable) else qubits
     if (
-        listed.shape != (num_qubits,)
-        or listed.dtype.kind not in "iu"
-        or listed.min() < 0
-        or len(set(listed)) != num_qubits
+        not isinstance(listed, list)
+        or not all(isinstance(qubit, Integral) and not isinstance(qubit, bool) for qubit in listed)
+        or not len(listed) == len(set(listed)) == num_qubits
+        or not all(0 <= qubit < 2**63 for qubit in listed)
     ):
         raise TNNoiseError(
             f"physical_qubits must be {num_qubits} different non-negative integers, one for each "
-            f"qubit of the layer, not {listed.tolist()}."
+            f"qubit of the layer, not {listed!r}."
         )
-    return tuple(listed.tolist())
+    return tuple(map(int, listed))
+
+
+def check_chain(qubits: Iterable[int], name: str = "physical_qubits") -> tuple[int, ...]:
+    """The physical qubits of a chain of any length."""
+    listed = list(qubits) if isinstance(qubits, Iterable) else []
+    if not listed or not all(isinstance(qubit, Integral) for qubit in listed):
+        raise TNNoiseError(f"{name} must list the device's qubits by number, not {qubits!r}.")
+    return check_physical_qubits(listed, len(listed))

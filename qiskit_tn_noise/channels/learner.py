@@ -12,7 +12,8 @@ from qiskit.quantum_info import Clifford, PauliLindbladMap, PauliList
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from .channel import Channel
-from .layer import chain_order, check_physical_qubits
+from .definitions import MAX_LAYER_EXPANSION, check_expansion
+from .layer import chain_order, check_chain
 from .spam import SPAM
 
 
@@ -102,17 +103,14 @@ def cut_to_chain(
 ) -> tuple[list[QuantumCircuit], list[Channel], SPAM | None, list[str]]:
     """Layers, channels, readout if it was learned, and notes on what the cut assumed."""
     before = is_before(noise_site)
-    if not hasattr(physical_qubits, "__len__") or not len(physical_qubits):
-        raise TNNoiseError(
-            f"physical_qubits must list the chain's qubits, not {physical_qubits!r}."
-        )
-    chain = check_physical_qubits(physical_qubits, len(physical_qubits))
+    chain = check_chain(physical_qubits)
     if absent := [q for q in chain if not any(q in entry.qubits for entry in learned)]:
         raise TNNoiseError(f"The learner did not cover the qubits {absent}. Choose other ones.")
     layers, channels, readout, cut, unseen = [], [], None, [], []
     for index, (circuit, qubits, noise) in enumerate(learned):
         if not circuit.num_qubits == len(qubits) == noise.num_qubits:
             raise TNNoiseError(f"The circuit, qubits and noise of layer {index} differ in width.")
+        check_expansion(circuit, MAX_LAYER_EXPANSION, exact=True)
         sites = {k: chain.index(qubit) for k, qubit in enumerate(qubits) if qubit in chain}
         measures = "measure" in circuit.count_ops()
         channel = _restrict(

@@ -8,7 +8,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap, Statevector
 
-from ..channels.layer import check_layers, check_physical_qubits
+from ..channels.layer import check_chain, check_layers, check_physical_qubits
 from ..channels.learner import LearnedLayer, cut_to_chain
 from ..channels.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..channels.profile import NoiseProfile
@@ -43,7 +43,7 @@ def from_pauli_lindblad(
     listed = list(maps) if isinstance(maps, Sequence) else [maps]
     if len(listed) != len(layers) or not all(isinstance(m, PauliLindbladMap) for m in listed):
         raise TNNoiseError(f"maps must be {len(layers)} PauliLindbladMap, one for each layer.")
-    qubits = sorted(chain) if map_qubits is None else list(map_qubits)
+    qubits = sorted(chain) if map_qubits is None else list(check_chain(map_qubits, "map_qubits"))
     widths = {noise.num_qubits for noise in listed}
     if widths != {len(qubits), len(set(qubits))} or not set(chain) <= set(qubits):
         raise TNNoiseError(
@@ -78,7 +78,7 @@ def from_mthree(calibrations: Any, physical_qubits: Sequence[int]) -> SPAM:
     if not isinstance(matrices, Sequence | np.ndarray):
         raise TNNoiseError("There are no mthree calibrations here. Run cals_from_system() first.")
     errors = []
-    for qubit in check_physical_qubits(physical_qubits, np.size(physical_qubits)):
+    for qubit in check_chain(physical_qubits):
         if qubit >= len(matrices) or matrices[qubit] is None:
             raise TNNoiseError(f"mthree has no calibration of qubit {qubit}. Calibrate it first.")
         try:

@@ -13,6 +13,7 @@ from typing import Any
 from qiskit import QuantumCircuit, qasm2, qasm3
 
 from ..archive import MAX_QUBITS, StrPath, opened
+from ..channels.definitions import MAX_LAYER_EXPANSION, MAX_NESTING, too_nested
 from ..errors import TNNoiseError
 
 MAX_TEXT_BYTES = 2**28
@@ -93,7 +94,9 @@ def parse_qasm(text: Any) -> QuantumCircuit:
         raise TNNoiseError(
             f"A layer must be OpenQASM text of at most {MAX_QASM_CHARACTERS:,} characters."
         )
-    _check_size(re.sub(r"//.*|/\*(?s:.*?)\*/", "", text))
+    code = re.sub(r'"[^"\n]*"|//.*|/\*(?s:.*?)\*/', " ", text)  # without strings and comments
+    _check_size(code)
+    _check_definitions(code)
     try:
         # The parser of OpenQASM 3 prints its complaints, and raises errors of many types.
         with redirect_stderr(complaints := io.StringIO()):
@@ -114,3 +117,18 @@ def _check_size(code: str) -> None:
         raise TNNoiseError(
             f"The layer's registers must have plain sizes within the limit of {MAX_QUBITS} bits."
         )
+
+
+def _check_definitions(code: str) -> None:
+    """Refuse gates that expand too far, before the parser of OpenQASM 3 builds each one."""
+    sizes: dict[str, int] = {}
+    depths: dict[str, int] = {}
+    for name, body in re.findall(r"\bgate\s+(\w+)[^{}]*(?:\{([^}]*)|\}|$)", code):
+        words = re.findall(r"\w+", body)
+        sizes[name] = body.count(";") + sum(sizes.get(word, 0) for word in words)
+        depths[name] = 1 + max((depths.get(word, 0) for word in words), default=0)
+        if sizes[name] > MAX_LAYER_EXPANSION or depths[name] > MAX_NESTING:
+            raise too_nested(MAX_LAYER_EXPANSION)
+    # Definitions that are never used get built too.
+    if sum(sizes.values()) > 2 * MAX_LAYER_EXPANSION:
+        raise too_nested(MAX_LAYER_EXPANSION)

@@ -14,7 +14,8 @@ from qiskit import QuantumCircuit
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..progress import progress_bar
-from ..transpiler import cut_circuit
+from ..transpiler import LayeredCircuit, cut_circuit
+from ..transpiler.equivalents import in_learned_gates
 from .modified import Modified, NoisyCircuit
 from .noise import CircuitNoise, sheet_ptms
 from .options import Options
@@ -33,13 +34,16 @@ class Maps:
         executor: Executor | None = None,
     ) -> None:
         self.profile, self.options, self.executor = profile, options, executor
-        self.layered = cut_circuit(
-            circuit,
-            physical_qubits=profile.physical_qubits,
-            known_layers=profile.layers,
-            backend=backend,
-        )
-        self.plain = CircuitNoise.of(self.layered, profile)
+        try:
+            self.layered, self.plain = _cut(circuit, profile, backend)
+        except TNNoiseError as refusal:
+            parts = in_learned_gates(circuit, profile.layers, profile.physical_qubits)
+            if parts is None:
+                raise
+            try:
+                self.layered, self.plain = _cut(parts, profile, backend)
+            except TNNoiseError:
+                raise refusal from None
         self._known: dict[tuple, Modified] = {}
 
     @cached_property
@@ -99,3 +103,15 @@ class Maps:
                 done.append(result)
                 bar.update()
         return done
+
+
+def _cut(
+    circuit: QuantumCircuit, profile: NoiseProfile, backend: Any
+) -> tuple[LayeredCircuit, CircuitNoise]:
+    layered = cut_circuit(
+        circuit,
+        physical_qubits=profile.physical_qubits,
+        known_layers=profile.layers,
+        backend=backend,
+    )
+    return layered, CircuitNoise.of(layered, profile)

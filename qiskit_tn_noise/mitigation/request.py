@@ -2,30 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter, ParameterExpression
 from qiskit.exceptions import QiskitError
+from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
-from qiskit.primitives.containers.observables_array import ObservablesArray
 from qiskit.quantum_info import SparseObservable
 
 from ..channels.pauli import LETTERS
-from ..errors import TNNoiseError
+from ..transpiler.reading import flatten, is_written_on_physical_qubits
+from .observables import PubTypeError, PubValueError, observables_array
 from .terms import Terms, union, varies
-
-# Each projector doubles the number of Paulis in its term.
-MAX_PROJECTORS = 14
-
-
-class PubValueError(TNNoiseError, ValueError):
-    """A refusal that code written for Qiskit's estimators catches too."""
-
-
-class PubTypeError(TNNoiseError, TypeError):
-    """A refusal that code written for Qiskit's estimators catches too."""
 
 
 class Request(NamedTuple):
@@ -66,65 +58,136 @@ class Request(NamedTuple):
 
 
 def coerce_pub(pub: Any, precision: float | None = None) -> EstimatorPub:
-    """Qiskit's own reading of a PUB, with its complaints turned into refusals."""
+    """A PUB as Qiskit's estimators take it, with each fault refused by its own name."""
+    if isinstance(pub, EstimatorPub):
+        pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
+    is_sequence = isinstance(pub, tuple | list)
+    if not is_sequence or not 2 <= len(pub) <= 4 or not isinstance(pub[0], QuantumCircuit):
+        found = [type(part).__name__ for part in pub[:5]] if is_sequence else type(pub).__name__
+        kind = PubTypeError if is_sequence and 2 <= len(pub) <= 4 else PubValueError
+        raise kind(
+            "A PUB is (circuit, observables) or (circuit, observables, parameter values), not "
+            f"{found}. Even for one PUB, wrap it in a list: [(circuit, observable)]."
+        )
+    circuit, observables, values, own_precision = (*pub, None, None)[:4]
+    observables = observables_array(observables)
+    if observables.size:
+        circuit = _as_wide_as(circuit, observables.num_qubits)
+    values = _bindings(circuit, values)
+    precision = precision if own_precision is None else own_precision
+    if precision is not None and not (isinstance(precision, Real) and float(precision) >= 0):
+        kind = PubValueError if isinstance(precision, Real) else PubTypeError
+        raise kind(f"precision must be a positive number, not {precision!r}.")
     try:
-        if isinstance(pub, tuple | list) and len(pub) > 1 and isinstance(pub[0], QuantumCircuit):
-            pub = (pub[0], _checked_observables(pub[1], pub[0].num_qubits), *pub[2:])
-        coerced = EstimatorPub.coerce(pub, precision)
-    except TNNoiseError:
-        raise
+        shape = np.broadcast_shapes(observables.shape, values.shape)
+    except ValueError as error:
+        raise PubValueError(
+            f"Observables of shape {observables.shape} do not broadcast against sets of parameter "
+            f"values of shape {values.shape}. For every observable at every set, give each "
+            "observable a list of its own: [[first], [second], ...]."
+        ) from error
+    if 0 in shape:
+        raise PubValueError("There is nothing to estimate. Give an observable and a set of values.")
+    return EstimatorPub(circuit, observables, values, precision)
+
+
+def _as_wide_as(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
+    """OpenQASM 3 drops a device's last unused qubits, which its observables still have."""
+    if width > circuit.num_qubits and is_written_on_physical_qubits(circuit):
+        wide = QuantumCircuit(width, name=circuit.name, metadata=circuit.metadata)
+        wide.add_bits(circuit.clbits)
+        wide.add_register(*circuit.cregs)
+        return wide.compose(circuit)
+    if width == circuit.num_qubits:
+        return circuit
+    if circuit.layout is None or is_written_on_physical_qubits(circuit):
+        remedy = (
+            "Give it a letter for each qubit. If the circuit was transpiled, use "
+            "observable.apply_layout() with the layout that the transpiler returned"
+        )
+    else:
+        remedy = "For a transpiled circuit, use observable.apply_layout(circuit.layout)"
+    raise PubValueError(
+        f"The observable has {width} qubits, but the circuit has {circuit.num_qubits}. {remedy}."
+    )
+
+
+def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
+    """Values for exactly the circuit's parameters."""
+    parameters = tuple(circuit.parameters)
+    try:
+        if values is None:
+            bindings = BindingsArray()
+        elif isinstance(values, BindingsArray | Mapping):
+            bindings = BindingsArray.coerce(values)
+        else:
+            if np.iscomplexobj(values):
+                if not np.allclose(np.imag(values), 0):
+                    raise ValueError("they are complex")
+                values = np.real(values)
+            bindings = BindingsArray.coerce({parameters: values})
+        if bindings.num_parameters != len(parameters):
+            raise ValueError(f"the number of values is {bindings.num_parameters}")
+        bindings.as_array(parameters)
     except (ValueError, QiskitError, TypeError, KeyError, AttributeError) as error:
+        names = [parameter.name for parameter in parameters[:5]] + ["..."] * (len(parameters) > 5)
         kind = PubTypeError if isinstance(error, TypeError) else PubValueError
         raise kind(
-            f"{str(error).rstrip('.')}. Give (circuit, observables) or (circuit, observables, "
-            "parameter values), with one value for each parameter."
+            f"The parameter values do not fit the circuit's {len(parameters)} parameters {names} "
+            f"({str(error).rstrip('.')[:200]}). Give one real value for each parameter, along the "
+            "last axis."
         ) from error
-    if not coerced.size:
-        raise PubValueError("There is nothing to estimate. Give an observable and a set of values.")
-    return coerced
+    return bindings
 
 
 def bind_layer_parameters(pub: EstimatorPub) -> EstimatorPub:
-    """Bind the parameters of two-qubit gates, which belong to a layer and so cannot be swept."""
+    """Bind the parameters of two-qubit gates and delays, which belong to a layer.
+
+    Those of a composite two-qubit gate are bound too if they are not swept, because that gate may
+    have been learned whole.
+    """
     circuit = pub.circuit
-    inside = {
-        parameter
-        for item in circuit.data
-        if len(item.qubits) == 2 and item.is_parameterized()
-        for angle in item.params
-        for parameter in getattr(angle, "parameters", ())
-    }
-    if not inside:
+    if not circuit.num_parameters:
+        return pub
+    composite = _parameters_of(item for item in circuit.data if len(item.qubits) == 2)
+    inside = _parameters_of(
+        operation
+        for operation, qubits in flatten(circuit).operations
+        if len(qubits) == 2 or operation.name == "delay"
+    )
+    if not inside and not composite:
         return pub
     values = pub.parameter_values.as_array(circuit.parameters)
-    fixed = np.array([parameter in inside for parameter in circuit.parameters])
-    rows = values[..., fixed].reshape(-1, len(inside))
-    if not (rows == rows[0]).all():
+    if not np.isfinite(values).all():
+        raise PubValueError("Parameter values must be finite real numbers.")
+    rows = values.reshape(-1, circuit.num_parameters)
+    constant = (rows == rows[0]).all(axis=0)
+    swept = {p for p, same in zip(circuit.parameters, constant, strict=True) if not same}
+    if inside & swept:
         raise PubValueError(
-            f"The parameters {sorted(p.name for p in inside)} are in two-qubit gates, so each of "
-            "their values makes another layer. Give one PUB for each, and learn those layers."
+            f"The parameters {sorted(p.name for p in inside & swept)} are in two-qubit gates or "
+            "delays, so each of their values makes another layer. Give one PUB for each, and "
+            "learn those layers."
         )
-    names = [parameter for parameter in circuit.parameters if parameter in inside]
-    bound = circuit.assign_parameters(dict(zip(names, rows[0].tolist(), strict=True)))
+    fixed = np.array([p in (inside | composite) - swept for p in circuit.parameters])
+    names = [p for p, is_fixed in zip(circuit.parameters, fixed, strict=True) if is_fixed]
+    try:
+        bound = circuit.assign_parameters(dict(zip(names, rows[0, fixed].tolist(), strict=True)))
+    except (ArithmeticError, QiskitError, TypeError) as error:
+        raise PubValueError(
+            f"The circuit cannot take these values ({error}). Give others."
+        ) from error
     return coerce_pub((bound, pub.observables, values[..., ~fixed], pub.precision))
 
 
-def _checked_observables(observables: Any, width: int) -> ObservablesArray:
-    array = ObservablesArray.coerce(observables)
-    if array.size and array.num_qubits != width:
-        raise PubValueError(
-            f"The observable has {array.num_qubits} qubits, but the circuit has {width}. For a "
-            "transpiled circuit, use observable.apply_layout(circuit.layout)."
-        )
-    # Qiskit's validation spells projectors out, however many there are.
-    for observable in array.sparse_observables_array().flat:
-        projectors = np.r_[0, np.cumsum(np.asarray(observable.bit_terms) > 3)]
-        if np.diff(projectors[np.asarray(observable.boundaries)]).max() > MAX_PROJECTORS:
-            raise PubValueError(
-                f"A term of an observable may hold at most {MAX_PROJECTORS} projectors. "
-                "Write it with Paulis on fewer qubits."
-            )
-    return array
+def _parameters_of(operations: Iterable[Any]) -> set[Parameter]:
+    return {
+        parameter
+        for operation in operations
+        for angle in operation.params
+        if isinstance(angle, ParameterExpression)
+        for parameter in angle.parameters
+    }
 
 
 def _on_chain(observable: SparseObservable, chain: Sequence[int]) -> tuple[Terms, float]:
@@ -133,8 +196,6 @@ def _on_chain(observable: SparseObservable, chain: Sequence[int]) -> tuple[Terms
     terms = observable.as_paulis().to_sparse_list()
     paulis = np.zeros((len(terms), len(chain)), dtype=np.uint8)
     coefficients = np.array([coefficient.real for _, _, coefficient in terms])
-    if not np.isfinite(coefficients).all():
-        raise PubValueError("An observable's coefficients must be finite.")
     for row, (letters, qubits, _) in enumerate(terms):
         for letter, qubit in zip(letters, qubits, strict=True):
             if qubit in site_of:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from uuid import uuid4
@@ -13,7 +13,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
-from qiskit_aer import AerJob, AerSimulator
+from qiskit_aer import AerError, AerJob, AerSimulator
 
 from ..channels.pauli import ptm_from_kraus
 from ..channels.profile import NoiseProfile, require_profile
@@ -36,8 +36,8 @@ class ProfileSimulator(AerSimulator):
     2. Other gates run as early as they can. Two-qubit gates that are ready together get the channel
        of a layer that has them, even if they are only a part of it. A gate such as ``rzz`` is
        recognized at any angle.
-    3. A two-qubit gate that no layer has is refused, as are resets, control flow and mid-circuit
-       measurements.
+    3. A two-qubit gate that no layer has is refused, as are control flow, mid-circuit
+       measurements, and resets after the start.
 
     Args:
         profile: The noise.
@@ -62,7 +62,10 @@ class ProfileSimulator(AerSimulator):
             raise TNNoiseError(f'engine must be "aer" or "numpy", not {engine!r}.')
         if engine == "aer" and not aer_can_run(profile):
             raise TNNoiseError('Aer cannot hold the channels of this profile. Use engine="numpy".')
-        super().__init__(target=profile_target(profile), **backend_options)
+        try:
+            super().__init__(target=profile_target(profile), **backend_options)
+        except AerError as error:
+            raise TNNoiseError(f"{error.message}. Give options of AerSimulator only.") from error
         self.name = name
         self.profile = profile
         self.engine = engine or ("aer" if aer_can_run(profile) else "numpy")
@@ -75,12 +78,17 @@ class ProfileSimulator(AerSimulator):
         **run_options: Any,
     ) -> AerJob:
         """Run circuits as ``AerSimulator.run`` does. Sweeps of one circuit are fastest."""
-        circuits = [circuits] if isinstance(circuits, QuantumCircuit) else list(circuits)
+        is_one = isinstance(circuits, QuantumCircuit) or not isinstance(circuits, Iterable)
+        circuits = [circuits] if is_one else list(circuits)
+        if not all(isinstance(circuit, QuantumCircuit) for circuit in circuits):
+            raise TNNoiseError("circuits must be a QuantumCircuit or a list of them.")
         binds = parameter_binds or [{}] * len(circuits)
-        if len(binds) != len(circuits):
+        if len(binds) != len(circuits) or not all(isinstance(b, Mapping) for b in binds):
             raise TNNoiseError("parameter_binds needs one mapping for each circuit.")
         options = {**self.options, **{k: v for k, v in run_options.items() if v is not None}}
         require_integer("shots", options["shots"])
+        if options["seed_simulator"] is not None:
+            require_integer("seed_simulator", options["seed_simulator"], 0)
         if options["noise_model"] is not None:
             raise TNNoiseError(
                 "This backend takes all its noise from the profile, not noise_model."

@@ -8,10 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Gate, Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Gate, Operation, Parameter, ParameterExpression
+from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from ..channels.bricks import Brick, merge
+from ..channels.definitions import (
+    MAX_CIRCUIT_EXPANSION,
+    check_expansion,
+    is_ambiguous,
+    is_unbound,
+    spelled_out,
+)
 from ..channels.layer import layer_gates
 from ..channels.pauli import ptm_from_kraus, reverse_sites
 from ..channels.profile import NoiseProfile
@@ -83,7 +91,13 @@ class LayerFinder:
         """Programs whose bindings, one after the other, are those of ``binds``."""
         if unbound := [p.name for p in circuit.parameters if p not in binds]:
             raise TNNoiseError(f"The circuit has unbound parameters ({', '.join(unbound[:5])}).")
-        count = len(next(iter(binds.values()))) if binds else 1
+        circuit = _in_small_gates(circuit)
+        try:
+            count = np.array(list(binds.values()), dtype=float).shape[1] if binds else 1
+        except (IndexError, TypeError, ValueError) as error:
+            raise TNNoiseError(
+                "parameter_binds must give each parameter a list of numbers, all of one length."
+            ) from error
         if any(len(item.qubits) > 1 and item.is_parameterized() for item in circuit.data):
             values = ({p: binds[p][k] for p in circuit.parameters} for k in range(count))
             return [self._program(circuit.assign_parameters(row), {}, 1) for row in values]
@@ -120,12 +134,17 @@ class LayerFinder:
         levels = [0] * self.num_qubits
         segments: dict[int, list[Op]] = defaultdict(list)
         measured: dict[int, int] = {}
-        finished = set()
+        finished: set[int] = set()
+        used: set[int] = set()
         for item in circuit.data:
             name = item.name
             sites = [site for qubit in item.qubits if (site := site_of[qubit]) is not None]
             if name in ("delay", "id", "global_phase") or (name == "barrier" and not sites):
                 continue
+            if name == "reset" and not used.intersection(sites):
+                continue  # the qubit is still in 0
+            if name != "barrier":
+                used.update(sites)
             if name != "barrier" and (
                 len(sites) != len(item.qubits) or not sites or max(sites) - min(sites) >= 2
             ):
@@ -224,6 +243,22 @@ class LayerFinder:
         return self._step_indices[key]
 
 
+def _in_small_gates(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit with composite operations spelled out as learning and mitigation read them."""
+    if all(
+        item.is_standard_gate() or item.is_directive() or item.name == "measure"
+        for item in circuit.data
+    ):
+        return circuit
+    check_expansion(circuit, MAX_CIRCUIT_EXPANSION)
+
+    def has_parts(operation: Operation) -> bool:
+        is_small_gate = isinstance(operation, Gate) and operation.num_qubits <= 2
+        return not is_small_gate or is_unbound(operation) or is_ambiguous(operation)
+
+    return spelled_out(circuit, has_parts)
+
+
 def _unitary(item: CircuitInstruction, binds: Binds) -> np.ndarray:
     if (matrix := item.matrix) is not None:
         return matrix
@@ -233,7 +268,10 @@ def _unitary(item: CircuitInstruction, binds: Binds) -> np.ndarray:
             f"This backend runs gates and final measurements, not {item.name!r}. Remove it."
         )
     if not item.is_parameterized():
-        return Operator(operation).data
+        try:
+            return Operator(operation).data
+        except QiskitError as error:
+            raise TNNoiseError(f"The gate {item.name!r} has no matrix. Define it.") from error
     angles = np.broadcast_arrays(*(_values(angle, binds) for angle in item.params))
     if item.name == "rz":
         return np.exp(0.5j * angles[0][:, None, None] * [-1, 1]) * np.eye(2)

@@ -31,6 +31,7 @@ def profile_target(profile: NoiseProfile) -> Target:
             standard[name], {q: InstructionProperties(duration, 0) for q in every}
         )
     target.add_instruction(standard["delay"], dict.fromkeys(every))
+    target.add_instruction(standard["reset"], {q: InstructionProperties(0) for q in every})
     readout = dict(zip(qubits, profile.spam.readout_errors.mean(axis=1).tolist(), strict=True))
     target.add_instruction(
         standard["measure"],

@@ -12,14 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction, Parameter, ParameterExpression
+from qiskit.exceptions import QiskitError
 
-from ..channels.layer import check_physical_qubits
+from ..channels.layer import check_chain
 from ..errors import TNNoiseError, TNNoiseWarning
 from .equivalents import UNIFIED, two_qubit_gates, unified
-from .events import BARRIER, Catalog, Event, Run, Timeline, unitary_of
+from .events import BARRIER, Catalog, Event, Timeline
+from .gates import Placed, Run, unitary_of
 from .native import Device
 from .patterns import Pattern, cover
-from .reading import FlatCircuit, Placed, find_chain, flatten, require_on_chain
+from .reading import FlatCircuit, find_chain, flatten, require_on_chain
 from .scheduling import Step, Track, schedule
 
 
@@ -100,7 +102,14 @@ def _matrices(gate: Instruction, rows: Sequence[dict[Parameter, float]]) -> np.n
     matrices = np.empty((len(rows), 2, 2), dtype=complex)
     for index, row in enumerate(rows):
         angles = (p.bind_all(row) if isinstance(p, ParameterExpression) else p for p in gate.params)
-        matrices[index] = unitary_of(gate.base_class(*angles))
+        try:
+            bound = gate.base_class(*angles)
+        except (ArithmeticError, QiskitError, TypeError, ValueError) as error:
+            raise TNNoiseError(
+                f"The angles {[str(p) for p in gate.params]} of {gate.name!r} are not real and "
+                "finite at these parameter values. Give other values."
+            ) from error
+        matrices[index] = unitary_of(bound)
     return matrices
 
 
@@ -119,8 +128,19 @@ def cut_circuit(
         known_layers: Layers on that chain to cut into where possible.
         backend: A backend or target. With it, known layers are also recognised in its own gates.
     """
-    flat, device = flatten(circuit), Device.of(backend)
-    chain = chain_for([flat], physical_qubits, device)
+    device = Device.of(backend)
+    flat = flatten(circuit, device.seconds)
+    (flat,), chain = on_one_chain([flat], physical_qubits, device)
+    return cut_flat(flat, chain, known_layers, device)
+
+
+def cut_flat(
+    flat: FlatCircuit,
+    chain: tuple[int, ...],
+    known_layers: Sequence[QuantumCircuit],
+    device: Device,
+) -> LayeredCircuit:
+    """:func:`cut_circuit` for a circuit that has been read, and is known to lie on the chain."""
     catalog = Catalog(len(chain))
     known = known_patterns(known_layers, chain, catalog, device)
     if any(layer.name == UNIFIED for layer in known_layers):
@@ -136,7 +156,7 @@ def cut_circuit(
                 "The circuit's delays are left out, because the learned layers do not hold them. "
                 "The ideal result is the same. To keep them, learn the noise for this circuit.",
                 TNNoiseWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     used = {pattern.layer: pattern for pattern in patterns}
     indices = sorted(used)
@@ -148,23 +168,24 @@ def cut_circuit(
         ],
         known=[i if i < len(known_layers) else None for i in indices],
         sequence=[indices.index(pattern.layer) for pattern in patterns],
-        parameters=tuple(circuit.parameters),
+        parameters=flat.parameters,
         measurements=flat.measurements,
         runs=_runs(timeline, patterns),
         patterns=patterns,
     )
 
 
-def chain_for(
+def on_one_chain(
     circuits: Sequence[FlatCircuit], physical_qubits: Sequence[int] | None, device: Device
-) -> tuple[int, ...]:
-    """The given chain once the circuits are known to lie on it, or else one found for them."""
+) -> tuple[list[FlatCircuit], tuple[int, ...]]:
+    """The circuits, once they are known to lie on the given chain or on one found for them."""
     if physical_qubits is None:
-        return find_chain(circuits, device.target)
-    chain = check_physical_qubits(physical_qubits, np.size(physical_qubits) or 1)
+        return list(circuits), find_chain(circuits, device.target)
+    chain = check_chain(physical_qubits)
+    circuits = [flat.without_decoupling_beyond(chain) for flat in circuits]
     for flat in circuits:
         require_on_chain(flat, chain)
-    return chain
+    return circuits, chain
 
 
 def known_patterns(

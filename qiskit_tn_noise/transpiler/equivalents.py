@@ -9,12 +9,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Clbit, Gate, Instruction
 from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
+from ..channels.definitions import (
+    MAX_CIRCUIT_EXPANSION,
+    check_expansion,
+    definition_of,
+    is_ambiguous,
+    is_unbound,
+    same_unitary,
+)
 from ..channels.pauli import reverse_sites
-from .events import same_unitary, unitary_of
-from .reading import FlatCircuit, Placed
+from .gates import Placed, unitary_of
+from .reading import FlatCircuit, flatten
 
 #: The name of a layer whose gates also stand in for their equivalents.
 UNIFIED = "unified_layer"
@@ -23,11 +33,7 @@ UNIFIED = "unified_layer"
 def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
     for placed in flat.operations:
         operation = placed.operation
-        if (
-            len(placed.qubits) == 2
-            and operation.name != "barrier"
-            and not operation.is_parameterized()
-        ):
+        if len(placed.qubits) == 2 and operation.name != "barrier" and not is_unbound(operation):
             yield placed
 
 
@@ -55,6 +61,46 @@ def unified(flat: FlatCircuit, wanted: Iterable[Placed]) -> FlatCircuit:
         replaced[id(gate)] = forms[key]
     operations = [new for old in flat.operations for new in replaced.get(id(old), [old])]
     return replace(flat, operations=operations)
+
+
+def in_learned_gates(
+    circuit: QuantumCircuit, layers: Sequence[QuantumCircuit], chain: Sequence[int]
+) -> QuantumCircuit | None:
+    """The circuit with its composite gates as they were learned, or None if that changes nothing.
+
+    Such a gate may have been learned under another name, as ``to_gate`` makes up a new one at each
+    call. Or it was learned in parts, because its parameters were not bound yet.
+    """
+    if not isinstance(circuit, QuantumCircuit):
+        return None
+    check_expansion(circuit, MAX_CIRCUIT_EXPANSION)
+    learned: dict[tuple[int, ...], list[Instruction]] = {}
+    for gate, sites in (gate for layer in layers for gate in two_qubit_gates(flatten(layer))):
+        learned.setdefault(tuple(chain[site] for site in sites), []).append(gate)
+    result = circuit.copy_empty_like()
+
+    def add(part: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[Clbit]) -> None:
+        for item in part.data:
+            where = tuple(qubits[part.find_bit(qubit).index] for qubit in item.qubits)
+            bits = [clbits[part.find_bit(clbit).index] for clbit in item.clbits]
+            operation = item.operation
+            is_composite = not item.is_standard_gate() and len(where) > 1
+            if is_composite and (twin := _twin(operation, learned.get(where, []))):
+                result.append(twin, where)
+            elif is_composite and (definition := definition_of(operation)) is not None:
+                add(definition, where, bits)
+            else:
+                result.append(operation, where, bits)
+
+    add(circuit, range(circuit.num_qubits), circuit.clbits)
+    return None if result.count_ops() == circuit.count_ops() else result
+
+
+def _twin(operation: Instruction, gates: Iterable[Instruction]) -> Instruction | None:
+    """The gate that does what an operation does."""
+    if not isinstance(operation, Gate) or is_unbound(operation) or is_ambiguous(operation):
+        return None
+    return next((g for g in gates if same_unitary(unitary_of(g), unitary_of(operation))), None)
 
 
 def _key(gate: Placed) -> tuple[str, tuple[int, ...], bytes]:

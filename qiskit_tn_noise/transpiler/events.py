@@ -12,17 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator
 
+from ..channels.definitions import is_unbound, same_unitary
+from ..channels.layer import refuse_stretch
 from ..channels.pauli import reverse_sites
 from ..errors import TNNoiseError
-from .reading import FlatCircuit, Placed
+from .gates import Placed, Run, unitary_of
+from .padding import is_echo
+from .reading import FlatCircuit
 
 BARRIER = -1
-
-#: One-qubit operations on one site, in time order.
-Run = list[Instruction]
 
 
 class Event(NamedTuple):
@@ -58,11 +57,12 @@ class Catalog:
 
     def gate(self, operation: Instruction, sites: tuple[int, ...]) -> int:
         """The kind of a two-qubit gate. A symmetric gate is one kind in both directions."""
-        if operation.is_parameterized():
+        if is_unbound(operation):
             raise TNNoiseError(
                 f"The two-qubit gate {operation.name!r} has an unbound parameter "
                 f"({operation.params[0]}), and its noise depends on the value. Assign it first, "
-                "or transpile to fixed gates such as cz, which moves it into one-qubit gates."
+                "or transpile to fixed gates such as cz, which moves it into one-qubit gates. "
+                "transpile_to_chain does so for a backend that has no gate with an angle."
             )
         unitary = unitary_of(operation)
         key = (operation.name, sites, unitary.tobytes())
@@ -79,7 +79,7 @@ class Catalog:
 
     def wait(self, run: Run, site: int) -> int:
         """The kind of delays, and of any pulses between them, on one site."""
-        if any(operation.is_parameterized() for operation in run):
+        if any(is_unbound(operation) for operation in run):
             raise TNNoiseError(
                 "A delay has an unbound duration, and its noise depends on it. Assign it first."
             )
@@ -94,6 +94,7 @@ class Catalog:
         layer = QuantumCircuit(self.num_sites, name="layer")
         for operations, sites in sorted((self.kinds[k] for k in kinds), key=lambda k: k.sites):
             for operation in operations:
+                refuse_stretch(operation)
                 layer.append(operation, sites)
         return layer
 
@@ -150,42 +151,3 @@ def _echoes(stretch: Sequence[Placed]) -> dict[int, Run]:
     if not busy or len(busy) > len(set(busy)) or pulsed.keys() & set(busy):
         return {}
     return {site: run for site, run in pulsed.items() if is_echo(run)}
-
-
-def is_echo(run: Run) -> bool:
-    """Whether a run is delays with pulses between them that multiply to the identity."""
-    delays = [operation.name == "delay" for operation in run]
-    return (
-        sum(delays) >= 2
-        and not all(delays)
-        and not any(operation.is_parameterized() for operation in run)
-        and same_unitary(product(run), np.eye(2))
-    )
-
-
-def unitary_of(operation: Instruction) -> np.ndarray:
-    """The matrix of a bound gate, in Qiskit order."""
-    try:
-        matrix = operation.to_matrix() if hasattr(operation, "__array__") else Operator(operation)
-    except QiskitError as error:
-        raise TNNoiseError(
-            f"The gate {operation.name!r} has no matrix. Give it a definition."
-        ) from error
-    matrix = np.asarray(matrix, dtype=complex)
-    if not np.isfinite(matrix).all():
-        raise TNNoiseError(f"The gate {operation.name!r} has a parameter that is not finite.")
-    return matrix
-
-
-def product(run: Iterable[Instruction]) -> np.ndarray:
-    """The unitary of bound one-qubit operations."""
-    total = np.eye(2, dtype=complex)
-    for operation in run:
-        if operation.name != "delay":
-            total = unitary_of(operation) @ total
-    return total
-
-
-def same_unitary(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two unitaries are equal but for a global phase."""
-    return bool(np.abs(a * (np.vdot(a, b) / len(a)) - b).max() < 1e-9)

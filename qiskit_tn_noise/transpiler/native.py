@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Instruction
+from qiskit.circuit import Gate, Instruction
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.exceptions import QiskitError
 from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 
+from ..channels.definitions import borrows_name, standard_form
 from ..errors import TNNoiseError
+from .gates import Placed
 from .reading import USE_A_CHAIN, flatten
 
 #: A gate or readout with this reported error or more does not work. IBM reports 1 for those.
@@ -51,12 +54,30 @@ class Device:
     def supports(self, operation: Instruction, qubits: tuple[int, ...]) -> bool:
         if self.target is None or operation.name == "barrier":
             return True
+        if borrows_name(operation) or self._expects_other_class(operation):
+            return False
         if self._needs_folding(operation):
             return False
         if len(qubits) == 2 and self.bonds is not None and frozenset(qubits) not in self.bonds:
             return False  # Aer lists its gates for all pairs even when it has a coupling map
-        where = None if self.target.qargs is None else qubits
-        return bool(self.target.instruction_supported(operation.name, where))
+        return self.has(operation.name, qubits)
+
+    def _expects_other_class(self, operation: Instruction) -> bool:
+        """Aer lists gates such as ``permutation`` by class, and a saved layer keeps no class."""
+        assert self.target is not None
+        if operation.name not in self.target:
+            return False
+        listed = self.target.operation_from_name(operation.name)
+        return isinstance(listed, type) and type(operation) is Gate
+
+    def has(self, name: str, qubits: tuple[int, ...]) -> bool:
+        """Whether the target lists an operation for some qubits."""
+        assert self.target is not None
+        return bool(self.target.instruction_supported(name, qubits if self._is_local else None))
+
+    @cached_property
+    def _is_local(self) -> bool:
+        return self.target is not None and self.target.qargs is not None
 
     def check_qubits(self, chain: Sequence[int]) -> None:
         if self.target is not None and self.target.qargs and max(chain) >= self.target.num_qubits:
@@ -81,16 +102,19 @@ class Device:
         native = QuantumCircuit(len(chain), name=layer.name)
         for operation, sites in flatten(layer).operations:
             qubits = tuple(chain[site] for site in sites)
+            if borrows_name(operation):
+                operation = standard_form(operation) or operation
             if self.supports(operation, qubits):
                 native.append(operation, sites)
                 continue
-            for gate, targets in self._translate_gate(operation, qubits):
+            for gate, targets in self.translate_gate(operation, qubits):
                 native.append(gate, [chain.index(qubit) for qubit in targets])
         return native
 
-    def _translate_gate(
+    def translate_gate(
         self, operation: Instruction, qubits: tuple[int, ...]
     ) -> list[tuple[Instruction, tuple[int, ...]]]:
+        """One unsupported gate as supported ones, on physical qubits."""
         assert self.target is not None
         if len(qubits) == 2 and self.bonds is not None and frozenset(qubits) not in self.bonds:
             raise TNNoiseError(
@@ -99,28 +123,61 @@ class Device:
                 f"{USE_A_CHAIN}"
             )
         places = qubits if self.target.qargs else tuple(range(len(qubits)))
+        try:
+            gates = self._built(operation, places, self._translator)
+        except QiskitError:
+            gates = None
+        if gates is None or not all(self.supports(*gate) for gate in gates):
+            # Qiskit's translator fails where bonds have different gates, so show it one bond.
+            places = tuple(range(len(qubits)))
+            try:
+                gates = self._built(operation, places, self._translator_for(self._part(qubits)))
+            except QiskitError as error:
+                raise TNNoiseError(
+                    f"The backend cannot run {operation.name!r} on qubits {list(qubits)}, nor "
+                    f"build it from its gates there, {sorted(self._part(qubits).operation_names)}."
+                    " Leave it out, or choose working qubits with best_chain."
+                ) from error
+        return [
+            (gate, tuple(qubits[places.index(place)] for place in where)) for gate, where in gates
+        ]
+
+    def _built(
+        self, operation: Instruction, places: tuple[int, ...], translator: PassManager
+    ) -> list[Placed]:
         circuit = QuantumCircuit(max(places) + 1)
         circuit.append(operation, places)
-        try:
-            circuit = self._translator.run(circuit)
-            if "rzz" in circuit.count_ops():
-                circuit = self._translator.run(self._fold(circuit))
-        except QiskitError as error:
-            raise TNNoiseError(
-                f"The backend cannot run {operation.name!r} on qubits {list(qubits)}, nor build "
-                f"it from its gates {sorted(self.target.operation_names)}. Leave it out."
-            ) from error
-        return [
-            (gate, tuple(qubits[places.index(place)] for place in where))
-            for gate, where in flatten(circuit).operations
-        ]
+        circuit = translator.run(circuit)
+        if "rzz" in circuit.count_ops():
+            circuit = translator.run(self._fold(circuit))
+        return flatten(circuit).operations
+
+    def _part(self, qubits: tuple[int, ...]) -> Target:
+        """The gates on some qubits alone, as a device whose qubit k is ``qubits[k]``."""
+        assert self.target is not None
+        part = Target(num_qubits=len(qubits))
+        for name in self.target:
+            operation = self.target.operation_from_name(name)
+            if not isinstance(operation, Gate):
+                continue
+            places = [
+                where
+                for where in permutations(range(len(qubits)), operation.num_qubits)
+                if self.has(name, tuple(qubits[k] for k in where))
+            ]
+            if places:
+                part.add_instruction(operation, dict.fromkeys(places), name=name)
+        return part
 
     @cached_property
     def _translator(self) -> PassManager:
-        passes = generate_translation_passmanager(self.target)
+        return self._translator_for(self.target)
+
+    def _translator_for(self, target: Target) -> PassManager:
+        passes = generate_translation_passmanager(target)
         if self.bonds is not None:
-            passes.append(GateDirection(None, self.target))
-            passes.append(BasisTranslator(SessionEquivalenceLibrary, None, self.target))
+            passes.append(GateDirection(None, target))
+            passes.append(BasisTranslator(SessionEquivalenceLibrary, None, target))
         return passes
 
     def _needs_folding(self, operation: Instruction) -> bool:
@@ -156,13 +213,14 @@ class Device:
             dt = self.target.dt if self.target is not None else None
             units = {"dt": dt or 0.0, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
             return float(operation.params[0]) * units[operation.unit]
-        return self._reported(operation.name, qubits, "duration")
+        return self.reported(operation.name, qubits, "duration") or 0.0
 
     def error(self, name: str, qubits: tuple[int, ...]) -> float:
         """The reported error of a supported operation; 0 where the backend does not say."""
-        return self._reported(name, qubits, "error")
+        return self.reported(name, qubits, "error") or 0.0
 
-    def _reported(self, name: str, qubits: tuple[int, ...], field: str) -> float:
+    def reported(self, name: str, qubits: tuple[int, ...], field: str) -> float | None:
+        """An operation's ``"error"`` or ``"duration"``, or None where the backend does not say."""
         if self.target is None or name not in self.target:
-            return 0.0
-        return getattr(self.target[name].get(qubits), field, None) or 0.0
+            return None
+        return getattr(self.target[name].get(qubits), field, None)

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .events import BARRIER, Catalog, Timeline, product, same_unitary
+from ..channels.definitions import same_unitary
+from .events import BARRIER, Catalog, Timeline
+from .gates import product
 from .scheduling import Position, Step, Track
 
 

@@ -1,5 +1,8 @@
 """The transpiler pass that pins layers, and its plugin."""
 
+from typing import Any
+
+from qiskit import QuantumCircuit
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import PassManager, PassManagerConfig, TransformationPass
@@ -8,7 +11,9 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
     PassManagerStagePluginManager,
 )
 
+from ..channels.definitions import MAX_CIRCUIT_EXPANSION, check_expansion
 from .cutting import cut_circuit
+from .reading import flatten
 
 
 class PinLayers(TransformationPass):
@@ -19,11 +24,20 @@ class PinLayers(TransformationPass):
     layers, to run them without mitigation, or to schedule them before either.
     """
 
+    def __call__(self, circuit: QuantumCircuit, property_set: Any = None) -> QuantumCircuit:
+        """Run the pass on its own."""
+        # Qiskit copies every nested definition before it calls ``run``.
+        if isinstance(circuit, QuantumCircuit):
+            check_expansion(circuit, MAX_CIRCUIT_EXPANSION)
+        return super().__call__(circuit, property_set)
+
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Pin the layers of one circuit."""
         circuit = dag_to_circuit(dag)
         cut = cut_circuit(circuit)
         chain, pinned = list(cut.physical_qubits), circuit.copy_empty_like()
+        for qubit in sorted(flatten(circuit).resets):
+            pinned.reset(qubit)
         for time, sheet in enumerate(cut.runs):
             for qubit, run in zip(chain, sheet, strict=True):
                 for gate in run:

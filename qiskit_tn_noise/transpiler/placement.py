@@ -1,107 +1,27 @@
-"""Pick a good chain on a backend, and transpile onto it."""
+"""Transpile circuits onto one chain of a backend."""
 
 import math
 from collections.abc import Sequence
-from heapq import nsmallest
-from itertools import combinations, pairwise
+from contextlib import suppress
+from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.circuit import Gate
+from qiskit.circuit.library import CXGate
+from qiskit.exceptions import QiskitError
 from qiskit.transpiler import CouplingMap, PassManager, Target, generate_preset_pass_manager
 from qiskit.transpiler.passes import SabreLayout
 
-from ..channels.layer import chain_order, check_physical_qubits
+from ..channels.definitions import holds_impostor, is_unbound, spelled_out
+from ..channels.layer import chain_order, check_chain
 from ..errors import TNNoiseError, require_integer
-from .native import DEAD_ERROR, Device
-from .reading import flatten
+from .chains import best_chain
+from .gates import unitary_of
+from .native import Device
+from .reading import FlatCircuit, flatten
 from .selection import listed_circuits
-
-# A chain is scored for a circuit with this many gates on every bond.
-GATES_PER_BOND = 10
-BEAM_WIDTH = 200
-
-
-def best_chain(backend: Any, num_qubits: int) -> list[int]:
-    """A line of coupled qubits with small reported errors, and no dead qubit or coupler.
-
-    Args:
-        backend: A backend or target.
-        num_qubits: The length of the chain.
-
-    Returns:
-        The physical qubits in chain order.
-    """
-    device, length = Device.of(backend), require_integer("num_qubits", num_qubits)
-    if device.target is None or (
-        not any(properties for places in device.target.values() for properties in places.values())
-        and device.bonds is None
-    ):
-        device.check_qubits([length - 1])
-        return list(range(length))  # all chains are alike
-    sites, bonds = _costs(device)
-    longest = 0
-    # Long chains exist only where the search keeps room to grow, at some cost in error.
-    for worth_of_room in (0.0, 0.3, 30.0):
-        found = _beam_search(sites, bonds, length, worth_of_room)
-        if len(found) == length:
-            return list(found if found[0] < found[-1] else found[::-1])
-        longest = max(longest, len(found))
-    raise TNNoiseError(
-        f"Found no chain of {length} working qubits on the backend; the longest found has "
-        f"{longest}. Use fewer qubits or another backend."
-    )
-
-
-def _costs(device: Device) -> tuple[dict[int, float], dict[int, dict[int, float]]]:
-    """Minus the log of the fidelity of each working qubit, and of each of its bonds."""
-    target = device.target
-    assert target is not None
-    sites = {}
-    for qubit in range(target.num_qubits):
-        readout, pulse = (device.error(name, (qubit,)) for name in ("measure", "sx"))
-        if max(readout, pulse) < DEAD_ERROR:
-            sites[qubit] = -math.log1p(-readout) - 4 * GATES_PER_BOND * math.log1p(-pulse)
-    pairs = map(frozenset, combinations(sites, 2)) if device.bonds is None else device.bonds
-    errors = dict.fromkeys(pairs, 0.0)
-    for name, places in target.items():
-        for where in (where for where in places if where and len(where) == 2):
-            errors[frozenset(where)] = max(
-                errors.get(frozenset(where), 0), device.error(name, where)
-            )
-    bonds: dict[int, dict[int, float]] = {qubit: {} for qubit in sites}
-    for (a, b), error in errors.items():
-        if error < DEAD_ERROR and a in sites and b in sites:
-            bonds[a][b] = bonds[b][a] = -GATES_PER_BOND * math.log1p(-error)
-    return sites, bonds
-
-
-def _beam_search(
-    sites: dict[int, float], bonds: dict[int, dict[int, float]], length: int, worth_of_room: float
-) -> tuple[int, ...]:
-    """The cheapest path found with ``length`` qubits, or else a longest one."""
-
-    def room(path: tuple[int, ...]) -> int:
-        seen, frontier = set(path), [path[-1]]
-        while frontier:
-            new = bonds[frontier.pop()].keys() - seen
-            seen |= new
-            frontier += new
-        return len(seen)
-
-    def rank(entry: tuple[float, tuple[int, ...]]) -> float:
-        return entry[0] - (worth_of_room and worth_of_room * room(entry[1]))
-
-    beam: list[tuple[float, tuple[int, ...]]] = [(cost, (qubit,)) for qubit, cost in sites.items()]
-    while beam and len(beam[0][1]) < length:
-        grown = {}
-        for cost, path in sorted(beam, reverse=True):
-            for qubit in bonds[path[-1]].keys() - path:
-                total = cost + bonds[path[-1]][qubit] + sites[qubit]
-                grown[qubit, frozenset(path)] = total, (*path, qubit)
-        if not grown:
-            break
-        beam = nsmallest(BEAM_WIDTH, grown.values(), key=rank)
-    return min(beam)[1] if beam else ()
 
 
 def transpile_to_chain(
@@ -129,29 +49,133 @@ def transpile_to_chain(
     if device.target is None:
         raise TNNoiseError("transpile_to_chain needs a backend or a target, not None.")
     width = max(circuit.num_qubits for circuit in listed)
-    given = best_chain(device, width) if physical_qubits is None else list(physical_qubits)
-    chain = check_physical_qubits(given, len(given))
+    if require_integer("optimization_level", optimization_level, 0) > 3:
+        raise TNNoiseError(f"optimization_level must be 0, 1, 2 or 3, not {optimization_level}.")
+    if seed is not None:
+        require_integer("seed", seed, 0)
+    flats = [flatten(circuit) for circuit in listed]
+    if physical_qubits is None:
+        _refuse_transpiled(listed, device)
+    chain = check_chain(best_chain(device, width) if physical_qubits is None else physical_qubits)
     if len(chain) < width:
         raise TNNoiseError(
             f"A circuit has {width} qubits, but the chain has {len(chain)}. Give circuits that "
             "are not transpiled yet, and enough physical_qubits."
         )
-    target = _chain_target(device, chain)
-    transpiled = [
-        generate_preset_pass_manager(
-            optimization_level,
-            target=target,
-            initial_layout=[chain[site] for site in _sites(circuit, seed)],
-            seed_transpiler=seed,
-        ).run(circuit)
-        for circuit in listed
-    ]
+    target, transpiled = _chain_target(device, chain), []
+    for circuit, flat in zip(listed, flats, strict=True):
+        layout = [chain[site] for site in _sites(flat, circuit.num_qubits, seed)]
+        options = {
+            "optimization_level": optimization_level,
+            "initial_layout": layout,
+            "seed_transpiler": seed,
+        }
+        routed = _routed(_prepared(circuit, flat, target), target, chain, options)
+        transpiled.append(_in_native_gates(routed, device))
     return transpiled[0] if isinstance(circuits, QuantumCircuit) else transpiled
 
 
-def _sites(circuit: QuantumCircuit, seed: int) -> list[int]:
+def _refuse_transpiled(circuits: Sequence[QuantumCircuit], device: Device) -> None:
+    """A transpiled circuit is as wide as the device, whose qubits seldom make one chain."""
+    for circuit in circuits:
+        if circuit.layout is not None and device.bonds is not None:
+            try:
+                best_chain(device, circuit.num_qubits)
+            except TNNoiseError:
+                raise TNNoiseError(
+                    f"The circuit is already transpiled, and so has {circuit.num_qubits} qubits. "
+                    "Give the circuit as it was before."
+                ) from None
+
+
+def _prepared(circuit: QuantumCircuit, flat: FlatCircuit, target: Target) -> QuantumCircuit:
+    """The circuit without what Qiskit would misread, or could not build on the target."""
+    if "box" in circuit.count_ops():
+        circuit = _unboxed(circuit)
+    if any(holds_impostor(item.operation) for item in circuit.data):
+        circuit = spelled_out(circuit, holds_impostor)
+    if flat.resets and "reset" not in target:
+        circuit = spelled_out(circuit, lambda operation: not isinstance(operation, Gate))
+        circuit.data = [item for item in circuit.data if item.name != "reset"]
+    return circuit
+
+
+def _unboxed(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit with each box's contents between barriers, which is how a box is cut."""
+    plain = circuit.copy_empty_like()
+    for item in circuit.data:
+        if item.name == "box":
+            plain.barrier(item.qubits)
+            plain.compose(_unboxed(item.operation.body), item.qubits, item.clbits, inplace=True)
+            plain.barrier(item.qubits)
+        else:
+            plain.append(item)
+    return plain
+
+
+def _routed(
+    circuit: QuantumCircuit, target: Target, chain: Sequence[int], options: dict[str, Any]
+) -> QuantumCircuit:
+    """The output of Qiskit's preset pass manager, with help where that fails on its own."""
+    with suppress(QiskitError, TypeError):
+        return generate_preset_pass_manager(target=target, **options).run(circuit)
+    circuit = _with_aligned_delays(circuit, target)
+    with suppress(QiskitError, TypeError):
+        return generate_preset_pass_manager(target=target, **options).run(circuit)
+    # Qiskit's translator fails where bonds have different gates. It can still route for one gate.
+    uniform = _with_one_gate(target, chain)
+    try:
+        return generate_preset_pass_manager(target=uniform, **options).run(circuit)
+    except (QiskitError, TypeError) as error:
+        for operation, _ in flatten(circuit).operations:
+            if isinstance(operation, Gate) and not is_unbound(operation):
+                unitary_of(operation)  # names a faulty gate
+        raise TNNoiseError(
+            f"Qiskit cannot transpile the circuit onto qubits {list(chain)}: {str(error)[:300]}"
+        ) from error
+
+
+def _with_aligned_delays(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """The circuit with delays rounded to the device's grid. Qiskit fails on any other."""
+    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
+    device, aligned = Device(target), circuit.copy_empty_like()
+    for item in circuit.data:
+        is_fixed = item.name == "delay" and isinstance(item.params[0], Real)
+        if is_fixed and target.dt:
+            steps = device.seconds(item.operation, ()) / target.dt
+            aligned.delay(round(steps / grid) * grid, item.qubits)
+        else:
+            aligned.append(item)
+    return aligned
+
+
+def _with_one_gate(target: Target, chain: Sequence[int]) -> Target:
+    """The target with ``cx`` in both directions on every bond, and no other two-qubit gate."""
+    timing = vars(target.timing_constraints())
+    uniform = Target(num_qubits=target.num_qubits, dt=target.dt, **timing)
+    for name, places in target.items():
+        if (operation := target.operation_from_name(name)).num_qubits == 1:
+            uniform.add_instruction(operation, dict(places), name=name)
+    uniform.add_instruction(CXGate(), dict.fromkeys([*pairwise(chain), *pairwise(chain[::-1])]))
+    return uniform
+
+
+def _in_native_gates(circuit: QuantumCircuit, device: Device) -> QuantumCircuit:
+    """The routed circuit with only gates that the device has, at angles that it takes."""
+    native = circuit.copy_empty_like()
+    for item in circuit.data:
+        qubits = tuple(circuit.find_bit(qubit).index for qubit in item.qubits)
+        if len(qubits) != 2 or device.supports(item.operation, qubits):
+            native.append(item)
+        else:
+            for gate, where in device.translate_gate(item.operation, qubits):
+                native.append(gate, where)
+    return native
+
+
+def _sites(flat: FlatCircuit, num_qubits: int, seed: int) -> list[int]:
     """The site of each of the circuit's qubits, chosen to need few swaps."""
-    flat, qubits = flatten(circuit), range(circuit.num_qubits)
+    qubits = range(num_qubits)
     if all(b - a == 1 for a, b in flat.pairs):
         return list(qubits)
     if order := chain_order(qubits, flat.pairs):

@@ -1,25 +1,30 @@
 """A circuit as a flat list of unitary operations, and the chain that they lie on."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, ControlFlowOp, Gate, Instruction
+from qiskit.circuit import Barrier, CircuitInstruction, ControlFlowOp, Gate, Instruction, Parameter
 from qiskit.transpiler import Target
 
+from ..channels.definitions import (
+    MAX_CIRCUIT_EXPANSION,
+    borrows_name,
+    check_expansion,
+    definition_of,
+    is_ambiguous,
+    standard_form,
+)
 from ..channels.layer import chain_order
 from ..errors import TNNoiseError
+from .gates import Placed
+from .padding import Clock, echoing_qubits, is_padded
 
-USE_A_CHAIN = "Transpile it with qiskit_tn_noise.transpile_to_chain(circuit, backend)."
-
-
-class Placed(NamedTuple):
-    """A gate, barrier or delay on qubits given by index."""
-
-    operation: Instruction
-    qubits: tuple[int, ...]
+USE_A_CHAIN = (
+    "Transpile it with qiskit_tn_noise.transpile_to_chain(circuit, backend), in place of any "
+    "other transpiling."
+)
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,8 @@ class FlatCircuit:
         active: The qubits that have a gate.
         placed: Qubits that the user means even if they have no gate: laid out, or measured.
         scheduled: Whether the delays are a scheduler's padding.
+        resets: Qubits that are reset while they are still in 0. Those resets are left out.
+        parameters: The unbound parameters, in the circuit's order.
     """
 
     operations: list[Placed]
@@ -39,6 +46,8 @@ class FlatCircuit:
     active: set[int]
     placed: set[int]
     scheduled: bool
+    resets: set[int]
+    parameters: tuple[Parameter, ...]
 
     @property
     def pairs(self) -> set[tuple[int, int]]:
@@ -48,16 +57,33 @@ class FlatCircuit:
             if len(qubits) == 2 and operation.name != "barrier"
         }
 
+    def without_decoupling_beyond(self, qubits: Collection[int]) -> "FlatCircuit":
+        """The circuit without the pulses of those other qubits that are only decoupled."""
+        outside = self.active.difference(qubits)
+        if not outside or not (spectators := outside & echoing_qubits(self.operations)):
+            return self
+        kept = [
+            placed
+            for placed in self.operations
+            if placed.qubits[0] not in spectators or placed.operation.name in ("barrier", "delay")
+        ]
+        return replace(self, operations=kept, active=self.active - spectators)
 
-def flatten(circuit: QuantumCircuit) -> FlatCircuit:
-    """Read a circuit, and refuse by name what is not unitary."""
+
+def flatten(circuit: QuantumCircuit, clock: Clock | None = None) -> FlatCircuit:
+    """Read a circuit, and refuse by name what is not unitary.
+
+    The device's ``clock`` helps to recognise a scheduled circuit that no longer says so.
+    """
     if not isinstance(circuit, QuantumCircuit) or not circuit.num_qubits:
         raise TNNoiseError(f"Expected a QuantumCircuit with qubits, not {circuit!r}.")
+    check_expansion(circuit, MAX_CIRCUIT_EXPANSION)
     operations, measurements = [], {}
+    resets: set[int] = set()
     measured: set[int] = set()
     active: set[int] = set()
     waiting: set[int] = set()
-    for operation, qubits, clbits in _expand(
+    for operation, qubits, clbits, within in _expand(
         circuit, range(circuit.num_qubits), range(circuit.num_clbits)
     ):
         if operation.name == "measure":
@@ -69,6 +95,13 @@ def flatten(circuit: QuantumCircuit) -> FlatCircuit:
                 operations.append(Placed(operation, qubits))
         elif operation.name == "barrier":
             operations.append(Placed(operation, qubits))
+        elif operation.name == "reset":
+            if qubits[0] in active | measured:
+                raise TNNoiseError(
+                    f"The circuit has 'reset'{within} on qubit {qubits[0]} after that qubit was "
+                    "used. Only a reset at the start is supported. Use a fresh qubit instead."
+                )
+            resets.add(qubits[0])
         elif early := measured.intersection(qubits):
             raise TNNoiseError(
                 f"Mid-circuit measurement is not supported: qubit {min(early)} has "
@@ -77,14 +110,43 @@ def flatten(circuit: QuantumCircuit) -> FlatCircuit:
         else:
             active.update(qubits)
             operations.append(Placed(operation, qubits))
-    placed = set(circuit.layout.final_index_layout()) if circuit.layout else set()
-    if len(placed) == circuit.num_qubits and active:
-        placed = set()  # written at the device's full width: most qubits are not meant
-    if not active or len(measured - active) <= len(active):  # not a whole device's measure_all
-        placed |= measured
-    # Copies and files lose the start times, but only a scheduler pads unused qubits.
+    # With a layout, a delay on a qubit without gates can only be a scheduler's.
     scheduled = _has_start_times(circuit) or bool(active and circuit.layout and waiting - active)
-    return FlatCircuit(operations, measurements, active, placed, scheduled)
+    echoing = echoing_qubits(operations) if waiting else set()
+    working = active - echoing or active
+    if waiting and not scheduled:
+        used = working | _meant(working, set(), measured)
+        scheduled = is_padded(operations, circuit.num_qubits, used, clock)
+    if not scheduled:
+        working = active
+    placed = _meant(working, _laid_out(circuit, working), measured)
+    parameters = tuple(circuit.parameters)
+    flat = FlatCircuit(operations, measurements, active, placed, scheduled, resets, parameters)
+    # A scheduler may decouple every qubit of the device, which does not make them the user's.
+    return flat.without_decoupling_beyond(working | placed)
+
+
+def is_written_on_physical_qubits(circuit: QuantumCircuit) -> bool:
+    """Whether a circuit came from OpenQASM 3's ``$0, $1, ...``, which end at the last one used."""
+    return circuit.layout is not None and not circuit.qregs
+
+
+def _laid_out(circuit: QuantumCircuit, active: set[int]) -> set[int]:
+    """The qubits on which a transpiler put the user's own."""
+    if circuit.layout is None:
+        return set()
+    if is_written_on_physical_qubits(circuit):
+        qubits = set(range(circuit.num_qubits))  # Qiskit cannot read this layout
+    else:
+        qubits = set(circuit.layout.final_index_layout())
+    # In a circuit that was written at the device's full width, most qubits are not meant.
+    return set() if len(qubits) == circuit.num_qubits and active else qubits
+
+
+def _meant(active: set[int], laid_out: set[int], measured: set[int]) -> set[int]:
+    """The qubits that belong to the circuit even if they have no gate."""
+    measures_whole_device = active and len(measured - active) > len(active)
+    return laid_out if measures_whole_device else laid_out | measured
 
 
 def _has_start_times(circuit: QuantumCircuit) -> bool:
@@ -96,43 +158,51 @@ def _has_start_times(circuit: QuantumCircuit) -> bool:
 
 def _expand(
     circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int], within: str = ""
-) -> Iterator[tuple[Instruction, tuple[int, ...], list[int]]]:
+) -> Iterator[tuple[Instruction, tuple[int, ...], list[int], str]]:
+    """Each operation with its qubits and bits, and the words for the gate that it came from."""
     index = dict(zip(circuit.qubits, qubits, strict=True))
     for instruction in circuit.data:
         operation, name = instruction.operation, instruction.name
         targets = tuple(index[qubit] for qubit in instruction.qubits)
         bits = [clbits[circuit.find_bit(bit).index] for bit in instruction.clbits]
         if name == "box":
-            yield Barrier(len(targets)), targets, []
+            yield Barrier(len(targets)), targets, [], within
             yield from _expand(operation.blocks[0], targets, bits, within)
-            yield Barrier(len(targets)), targets, []
+            yield Barrier(len(targets)), targets, [], within
         elif isinstance(operation, ControlFlowOp) or name in ("store", "break_loop"):
             raise TNNoiseError(
-                f"Control flow is not supported: the circuit has {name!r}. Unroll it into gates."
-            )
-        elif name == "reset":
-            raise TNNoiseError(
-                f"Reset is not supported: the circuit has 'reset'{within} on qubit {targets[0]}. "
-                "Remove it; every qubit starts in 0."
+                f"Control flow is not supported: the circuit has {name!r}. Write it as gates; "
+                "for a loop of fixed length, Qiskit's pass UnrollForLoops does that."
             )
         elif not targets:
             continue
-        elif name in ("barrier", "delay", "measure") or (
-            isinstance(operation, Gate)
-            and len(targets) <= 2
-            and (instruction.is_standard_gate() or not instruction.is_parameterized())
-        ):
-            yield operation, targets, bits
-        elif getattr(operation, "definition", None) is not None:
-            yield from _expand(operation.definition, targets, bits, within or f" in {name!r}")
-        elif hasattr(operation, "to_circuit"):
-            yield from _expand(operation.to_circuit(), targets, bits, within)
+        elif _stays_whole(instruction):
+            is_look_alike = len(targets) == 2 and borrows_name(operation)
+            standard = standard_form(operation) if is_look_alike else None
+            yield standard or operation, targets, bits, within
+        elif (definition := definition_of(operation)) is not None:
+            yield from _expand(definition, targets, bits, within or f" in {name!r}")
         else:
             kind = "Mid-circuit measurement" if name.startswith("measure") else "The instruction"
             raise TNNoiseError(
                 f"{kind} {name!r} on qubits {list(targets)} is not supported: it is not a gate "
-                "with a definition. Remove it, or transpile the circuit first."
+                "with a definition. Remove it, or give it one."
             )
+
+
+def _stays_whole(instruction: CircuitInstruction) -> bool:
+    """Whether an instruction is read as it stands, and not as its definition."""
+    operation = instruction.operation
+    if instruction.is_standard_gate():
+        return len(instruction.qubits) <= 2
+    if instruction.name in ("barrier", "delay", "measure", "reset"):
+        return not isinstance(operation, Gate) and not borrows_name(operation)
+    return (
+        isinstance(operation, Gate)
+        and len(instruction.qubits) <= 2
+        and not instruction.is_parameterized()
+        and not is_ambiguous(operation)
+    )
 
 
 def find_chain(circuits: Sequence[FlatCircuit], target: Target | None = None) -> tuple[int, ...]:
@@ -173,7 +243,8 @@ def require_on_chain(flat: FlatCircuit, chain: Sequence[int]) -> None:
     find_chain([flat])
     remedy = (
         "Learn the noise for this circuit, or place it with "
-        f"transpile_to_chain(circuit, backend, physical_qubits={list(chain)})."
+        f"transpile_to_chain(circuit, backend, physical_qubits={list(chain)}), starting from the "
+        "circuit as it was before any transpiling."
     )
     if outside := sorted(flat.active - set(chain)):
         raise TNNoiseError(

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import XGate
 
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
-from .cutting import chain_for, cut_circuit, split_tracks
+from .cutting import cut_flat, on_one_chain, split_tracks
 from .equivalents import UNIFIED, representatives, two_qubit_gates, unified
 from .events import Catalog
 from .native import Device
@@ -39,8 +39,9 @@ def select_layers(
     """
     max_layers = require_integer("max_layers", max_layers)
     circuits, device = listed_circuits(circuits), Device.of(backend)
-    flats = [flatten(circuit) for circuit in circuits]
-    chain = chain_for(flats, physical_qubits, device)
+    flats = [flatten(circuit, device.seconds) for circuit in circuits]
+    flats, chain = on_one_chain(flats, physical_qubits, device)
+    as_written = flats
     waits, name = True, "layer"
     catalog, steps = _palette(flats, chain, waits)
     names = {gate.operation.name for flat in flats for gate in two_qubit_gates(flat)}
@@ -63,9 +64,9 @@ def select_layers(
         )
     layers = [catalog.layer(step).copy(name) for step in (steps if exact else covering)]
     # Mitigation cuts each circuit on its own, and must not meet a new layer then.
-    for circuit in circuits if exact else ():
+    for flat in as_written if exact else ():
         with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):
-            cut = cut_circuit(circuit, physical_qubits=chain, known_layers=layers)
+            cut = cut_flat(flat, chain, layers, Device(None))
         layers += [new for new, index in zip(cut.layers, cut.known, strict=True) if index is None]
     return layers, chain
 

@@ -182,7 +182,7 @@ def test_measurements_go_to_their_classical_bits():
         (lambda c: c.cx(1, 0), "No layer"),
         (lambda c: c.cx(0, 2), "says nothing"),
         (lambda c: c.x(3), "says nothing"),
-        (lambda c: c.reset(0), "reset"),
+        (lambda c: (c.x(0), c.reset(0)), "reset"),
         (lambda c: (c.measure(0, 0), c.x(0)), "mid-circuit"),
         (lambda c: c.rz(Parameter("a"), 0), "unbound"),
     ],
