@@ -59,7 +59,10 @@ class NoiseProfile:
         self.physical_qubits = check_physical_qubits(physical_qubits, self.num_qubits)
         self.report = report
         self.parameters = parameters
-        self.metadata = dict(metadata or {})
+        try:
+            self.metadata = dict(metadata or {})
+        except (TypeError, ValueError) as error:
+            raise TNNoiseError(f"metadata must be a dict, not {metadata!r}.") from error
         if len(self.channels) != len(self.layers):
             raise TNNoiseError(
                 f"Got {len(self.layers)} layers and {len(self.channels)} channels. "

@@ -126,7 +126,8 @@ def _gates(profile: NoiseProfile, index: int) -> list[tuple[str, tuple[int, ...]
         if used.intersection(sites) or (len(sites) > 1 and not item.is_standard_gate()):
             raise TNNoiseError(
                 f"A noise model needs layers that end in one sheet of standard gates, but layer "
-                f"{index} has {item.name} on sites {list(sites)}. Use simulation.ProfileSimulator."
+                f"{index} has {item.name} on qubits {[profile.physical_qubits[s] for s in sites]}. "
+                "Use simulation.ProfileSimulator."
             )
         if len(sites) == 2:
             gates.append((item.name, sites))

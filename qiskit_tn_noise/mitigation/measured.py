@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
+from qiskit.result import Result
 
 from ..channels.pauli import LETTERS
 from ..errors import TNNoiseError
@@ -16,12 +19,16 @@ from ..tomography.shots import Shots
 
 def read_result(result: Any, circuit: QuantumCircuit) -> tuple[dict[str, BitArray], Mapping]:
     """The registers of one PUB's result, and the metadata of the circuit that ran."""
+    if isinstance(result, list | tuple) and result and all(isinstance(s, str) for s in result):
+        result = Counter(result)  # one bit string for each shot
     if isinstance(result, PrimitiveResult | list | tuple):
         if len(result) != 1:
             raise TNNoiseError(
                 f"Expected the result of one PUB, not of {len(result)}. Pass result[index]."
             )
         result = result[0]
+    if isinstance(result, Result):
+        result = _counts_of(result)
     if isinstance(result, Mapping):
         result = _from_counts(result, circuit)
     if isinstance(result, BitArray):
@@ -30,10 +37,31 @@ def read_result(result: Any, circuit: QuantumCircuit) -> tuple[dict[str, BitArra
         registers = {k: v for k, v in result.data.items() if isinstance(v, BitArray)}
         if registers:
             return registers, result.metadata.get("circuit_metadata") or {}
+    if callable(getattr(result, "result", None)):
+        remedy = "For a job, pass job.result()."
+    elif hasattr(result, "samples"):
+        remedy = "For a result of TEMEstimator, pass its .samples."
+    else:
+        remedy = "Run the circuit with measurements on a sampler, and pass what that returns."
     raise TNNoiseError(
-        f"Expected a sampler's result, a BitArray or counts, not {type(result).__name__}. "
-        "For a job, pass job.result()."
+        f"Expected a sampler's result, a BitArray or counts, but this {type(result).__name__} "
+        f"holds no shots. {remedy}"
     )
+
+
+def _counts_of(result: Result) -> Mapping:
+    """The counts in what ``backend.run`` gives."""
+    if len(result.results) != 1:
+        raise TNNoiseError(
+            f"Expected the result of one circuit, not of {len(result.results)}. "
+            "Pass result.get_counts(index)."
+        )
+    try:
+        return result.get_counts()
+    except QiskitError as error:
+        raise TNNoiseError(
+            "The result has no counts. Check result.status, and run the circuit with measurements."
+        ) from error
 
 
 def _from_counts(counts: Mapping, circuit: QuantumCircuit) -> BitArray:
@@ -41,9 +69,17 @@ def _from_counts(counts: Mapping, circuit: QuantumCircuit) -> BitArray:
     widths = {len(key) for key in keys if isinstance(key, str) and not key.startswith("0x")}
     numbers = list(counts.values())
     try:
-        if len(widths) > 1 or any(n < 0 or n != int(n) for n in numbers) or not sum(numbers):
-            raise ValueError("the keys differ in length, or the counts are not shots")
+        if len(widths) > 1:
+            raise ValueError("the keys differ in length")
+        if any(n < 0 or n != int(n) for n in numbers):
+            raise ValueError("these are not whole numbers. Multiply probabilities by the shots")
+        if not sum(numbers):
+            raise ValueError("there is no shot")
         width = widths.pop() if widths else circuit.num_clbits or circuit.num_qubits
+        for key in keys:
+            outcome = int(key, 16 if key.startswith("0x") else 2) if isinstance(key, str) else key
+            if not 0 <= outcome < 2**width:
+                raise ValueError(f"the outcome {key!r} does not fit the circuit's {width} bits")
         return BitArray.from_counts(dict(zip(keys, map(int, numbers), strict=True)), width)
     except (TypeError, ValueError, OverflowError) as error:
         raise TNNoiseError(f"Counts must map bit strings to numbers of shots: {error}.") from error

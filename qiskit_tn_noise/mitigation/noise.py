@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.bricks import SMALLEST_SINGULAR_VALUE, Brick
+from ..channels.bricks import SMALLEST_SINGULAR_VALUE, Brick, SingularNoise
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks, layer_gates
 from ..channels.parameters import Parameters
@@ -40,8 +40,13 @@ class Readout(NamedTuple):
     axes: np.ndarray
 
     @classmethod
-    def of(cls, spam: SPAM, processed_as: Readout | None = None) -> Readout:
-        """The readout of ``spam``, by default with the offsets and scales that suit it."""
+    def of(
+        cls, spam: SPAM, processed_as: Readout | None = None, chain: Sequence[int] | None = None
+    ) -> Readout:
+        """The readout of ``spam``, by default with the offsets and scales that suit it.
+
+        A refusal names the physical qubits of ``chain``.
+        """
         signs = np.tile(np.eye(4), (spam.num_qubits, 1, 1))
         signs[:, 1:] = spam.povms[:, :, 0] - spam.povms[:, :, 1]
         if processed_as is None:
@@ -49,9 +54,10 @@ class Readout(NamedTuple):
         else:
             offsets, scales, _ = processed_as
         if (blind := np.abs(scales).min(axis=1) < SMALLEST_SINGULAR_VALUE).any():
+            qubits = np.array(chain or range(spam.num_qubits))[blind].tolist()
             raise TNNoiseError(
-                f"The readout of sites {np.flatnonzero(blind).tolist()} of the chain says nothing "
-                "about the state, so it cannot be undone. Choose a chain that avoids them."
+                f"The readout of qubits {qubits} says nothing about the state, so it cannot be "
+                "undone. Choose a chain that avoids them."
             )
         signs[:, :, 0] -= offsets
         return cls(offsets, scales, signs / scales[:, :, None])
@@ -77,6 +83,7 @@ class CircuitNoise:
         learned: The profile's channels.
         twirls: Each layer's twirl, or None if the circuit runs as it is.
         is_replica: Whether this is a draw from the model's uncertainty.
+        physical_qubits: The chain, for refusals to name.
     """
 
     layers: Sequence[QuantumCircuit]
@@ -88,6 +95,7 @@ class CircuitNoise:
     parameters: Parameters | None
     twirls: Sequence[Twirl] | None = None
     is_replica: bool = False
+    physical_qubits: Sequence[int] | None = None
 
     @classmethod
     def of(cls, circuit: LayeredCircuit, profile: NoiseProfile) -> CircuitNoise:
@@ -102,8 +110,9 @@ class CircuitNoise:
             sources,
             profile.channels,
             spam,
-            Readout.of(spam),
+            Readout.of(spam, chain=profile.physical_qubits),
             profile.parameters,
+            physical_qubits=profile.physical_qubits,
         )
 
     def with_twirls(self) -> CircuitNoise:
@@ -143,7 +152,10 @@ class CircuitNoise:
         channels = self.channels
         if self.twirls is not None:
             channels = list(map(self._twirled, channels, self.layers, self.twirls))
-        return list(map(layer_steps, self.gates, channels))
+        try:
+            return list(map(layer_steps, self.gates, channels))
+        except SingularNoise as error:
+            raise SingularNoise.on(error.sites, error.smallest, self.physical_qubits) from None
 
     def _twirled(self, channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
         bricks = channel.bricks
