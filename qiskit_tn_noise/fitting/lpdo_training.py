@@ -1,9 +1,9 @@
 """Two ways to train a free LPDO: the paper's, and a gentler one from a channel that nearly fits."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import count
+from itertools import count, islice
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,14 @@ _BATCH_ROWS = 10_000
 _BATCH_SHOTS = 4000
 _PEAK_RATE = 1.2e-2
 _PENALTY = 40.0
+
+#: From the number of steps in an epoch to Adam's rate at each step.
+Schedule = Callable[[int], optax.Schedule]
+
+
+def printed_schedule(epoch_steps: int) -> optax.Schedule:
+    """As in the paper's text: 0.01 for 500 steps, and then times 0.9 an epoch."""
+    return optax.exponential_decay(1e-2, epoch_steps, 0.9, transition_begin=500)
 
 
 @dataclass
@@ -57,17 +65,18 @@ class Training:
         self.watch(lpdo)
         return losses
 
-    def as_in_paper(self, start: np.ndarray, epochs: int) -> np.ndarray:
-        """Adam on batches of single shots. Returns the epoch with the best held-out loss."""
+    def paper_epochs(
+        self, start: np.ndarray, schedule: Schedule
+    ) -> Iterator[tuple[np.ndarray, float]]:
+        """Adam on batches of single shots, without end. Yields each epoch's LPDO and last rate."""
         start, _ = calculus.preserve_trace(start, 1e-3)
         shots = int(self._shots[self.train].sum())
         size = 250 if self._shots.sum() > 1000 else 50
         steps = -(-shots // size)
-        schedule = optax.exponential_decay(1e-2, steps, 0.9, transition_begin=500)
+        rate_at = schedule(steps)
         trainee, ones = calculus.begin(start, self._effects), np.ones(len(start))
-        best, scores = start, [np.inf]
-        for epoch in range(epochs):
-            rates, loss = np.asarray(schedule(epoch * steps + np.arange(steps))), 0.0
+        for epoch in count():
+            rates, loss = np.asarray(rate_at(epoch * steps + np.arange(steps))), 0.0
             batches = self.likelihood.shuffled_shots(self.train, size, self.rng)
             for rate, batch in zip(rates, batches, strict=True):
                 losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
@@ -81,15 +90,21 @@ class Training:
                     penalty=(PAPER_PENALTY, 0),
                 )
             self._record(trainee.lpdo, float(loss / shots))
+            yield trainee.lpdo, float(rates[-1])
+
+    def as_in_paper(self, start: np.ndarray, epochs: int) -> np.ndarray:
+        """The paper's recipe. Returns the epoch with the best held-out loss and penalty."""
+        best, scores = start, [np.inf]
+        for lpdo, rate in islice(self.paper_epochs(start, printed_schedule), epochs):
             score = (
                 self.history["held_out_loss"][-1] + PAPER_PENALTY * self.history["trace_error"][-1]
             )
             if score < min(scores):
-                best = trainee.lpdo
+                best = lpdo
             scores.append(score)
             earlier = min(scores[: max(1, len(scores) - _PAPER_PATIENCE)])
             # While the rate is high, the loss is too noisy to show that training has ended.
-            if rates[-1] < 1.5e-4 and min(scores) > earlier - _PAPER_PROGRESS:
+            if rate < 1.5e-4 and min(scores) > earlier - _PAPER_PROGRESS:
                 break
         return calculus.preserve_trace(best, 1e-5)[0]
 
