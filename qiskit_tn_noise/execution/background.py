@@ -3,9 +3,21 @@
 import threading
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
+from numbers import Real
 from typing import Any
 
+from ..errors import TNNoiseError
+
 THREAD_NAME = "qiskit-tn-noise"
+
+
+def wait_limit(timeout: object) -> float | None:
+    """A user's ``timeout`` as seconds that a thread can wait; None for no limit."""
+    if timeout is None:
+        return None
+    if not isinstance(timeout, Real) or not float(timeout) >= 0:
+        raise TNNoiseError(f"timeout must be a number of seconds, not {timeout!r}.")
+    return float(timeout) if float(timeout) < threading.TIMEOUT_MAX else None
 
 
 class Background(Executor):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 
 from ..errors import TNNoiseError, require_integer
 from ..execution import Run, device_seconds, folder_seed, resolve
-from ..execution.background import Background
+from ..execution.background import Background, wait_limit
 from ..execution.conditions import REP_DELAY, Conditions, record_conditions, sampler_options
 from ..execution.cost import split_jobs
 from ..execution.folder import Folder
@@ -274,8 +273,7 @@ class SweptExperiment(BaseExperiment):
                 default, which a failure names.
             run_options: ``shots`` for each setting (250), and ``seed_simulator``.
         """
-        if timeout is not None and not (isinstance(timeout, Real) and float(timeout) >= 0):
-            raise TNNoiseError(f"timeout must be a number of seconds, not {timeout!r}.")
+        timeout = wait_limit(timeout)
         started = self._start(backend, sampler, analysis, folder, run_options)
         experiment, run = started.experiment, started.run
         with run.interruptible():

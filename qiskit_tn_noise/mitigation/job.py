@@ -14,7 +14,7 @@ from qiskit.providers import JobStatus
 
 from ..errors import TNNoiseError
 from ..execution import Run
-from ..execution.background import Background
+from ..execution.background import Background, wait_limit
 from .ledger import Claim
 
 
@@ -77,6 +77,7 @@ class EstimatorJob(PrimitiveJob):
         Args:
             timeout: Seconds after which to raise ``TimeoutError``. The job goes on.
         """
+        timeout = wait_limit(timeout)
         if self._run is None:
             return self._future.result()
         with self._lock:

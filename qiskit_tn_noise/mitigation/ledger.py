@@ -115,7 +115,8 @@ class Ledger:
             return vars(self) | {"_lock": None, "_taken": set(self._taken), "_headers": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _lock=threading.RLock(), _owner=threading.get_ident())
+        # Copies make their calls in no fixed order, as other threads do.
+        vars(self).update(state, _lock=threading.RLock(), _owner=None)
 
 
 class Claim:

@@ -55,5 +55,6 @@ def cosine_pub(angle, precision=0.05):
 
 
 def assert_cosine(result, angle):
+    """Within five standard errors, since the tests make about a hundred such unseeded checks."""
     assert 0 < result.data.stds < 0.1
-    assert abs(result.data.evs - np.cos(angle)) < 4 * result.data.stds
+    assert abs(result.data.evs - np.cos(angle)) < 5 * result.data.stds

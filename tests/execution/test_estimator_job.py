@@ -48,10 +48,12 @@ def test_a_job_runs_and_is_done_for_good(held):
     assert isinstance(job, BasePrimitiveJob)
     with pytest.raises(TimeoutError):
         job.result(timeout=0)
+    with pytest.raises(TNNoiseError, match="timeout must be"):
+        job.result(timeout="soon")
     assert state(job) == (JobStatus.RUNNING, True, False, False, False)
     release()
     with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(lambda _: job.result(), range(3)))
+        results = list(pool.map(lambda _: job.result(FOREVER), range(3)))
     assert all(result is job.result() for result in results)
     assert_cosine(job.result()[0], 1.0)
     assert not job.cancel()
@@ -141,3 +143,15 @@ def test_threads_share_an_estimator_and_its_folder(request, tmp_path, where):
     assert values(angles) == values(angles[::-1])[::-1]
     assert len(list((tmp_path / "run").glob("call-*"))) == 6
     assert api is None or len(api.jobs) == 6
+
+
+def test_copies_in_a_pool_resume_their_folder_in_any_order(tmp_path):
+    def value(estimator, angle):
+        worker = pickle.loads(pickle.dumps(estimator))
+        return worker.run([cosine_pub(angle)]).result()[0].data.evs
+
+    first = value(TEMEstimator(AerSimulator(), no_noise(), folder=tmp_path), 1.0)
+    resumed = TEMEstimator(AerSimulator(), no_noise(), folder=tmp_path)
+    assert value(resumed, 2.0) < 0
+    assert value(resumed, 1.0) == first
+    assert len(list(tmp_path.glob("call-*"))) == 2
