@@ -13,7 +13,7 @@ from .mitigation_circuits import ansatz, clifford_brickwork, exact_value
 from .repeats import device, rms
 
 # From 8 qubits on, the fit's windows are narrower than the chain, and no longer exact.
-WIDTHS_AND_RUNS = {(3, 4): 200, (8, 9): 40}
+WIDTHS_AND_RUNS = {(3, 4): 100, (8, 9): 30}
 
 
 def measure(width: int, settings: int, seed: int) -> dict:

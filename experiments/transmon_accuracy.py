@@ -9,6 +9,7 @@ from .repeats import rms
 from .transmons import FAMILIES, FIRST_SEED, PRECISION, Job, gather, main_job
 
 DEVICES = 10
+FEWER_DEVICES = {("Eagle-like", 6): 4, ("Heron-like, fractional", 6): 4}
 # Deep circuits on six qubits take most of the simulator's time, so there are fewer of them.
 JOBS: dict[tuple[str, int], list[Job]] = {
     ("Heron-like", 4): [
@@ -39,7 +40,8 @@ def runs_on(run: Run, family: str, width: int) -> dict[int, dict]:
     def measure(seed: int) -> dict:
         return main_job(FAMILIES[family](width, seed=seed), jobs, seed, **options)
 
-    seeds = range(FIRST_SEED, FIRST_SEED + (1 if run.quick else DEVICES))
+    devices = 1 if run.quick else FEWER_DEVICES.get((family, width), DEVICES)
+    seeds = range(FIRST_SEED, FIRST_SEED + devices)
     case = partial(run.case, group="transmon_accuracy")
     return {seed: case(f"{family} {width} {seed}", partial(measure, seed)) for seed in seeds}
 

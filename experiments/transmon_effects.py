@@ -26,7 +26,7 @@ def main() -> None:
     run, rows = Run("transmon_effects", __doc__), []
     effects = [("Heron-like", effect) for effect in TransmonSimulator.EFFECTS]
     effects.append(("Eagle-like", "zz"))
-    seeds = range(FIRST_SEED, FIRST_SEED + (1 if run.quick else 3))
+    seeds = range(FIRST_SEED, FIRST_SEED + (1 if run.quick else 2))
     for family, effect in effects[:1] if run.quick else effects:
         row: list = [f"`{effect}`" + ("" if family == "Heron-like" else f", {family}")]
         for size in SIZES:
