@@ -14,7 +14,6 @@ from ..channels.definitions import (
     check_expansion,
     definition_of,
     is_ambiguous,
-    standard_form,
 )
 from ..channels.layer import chain_order
 from ..errors import TNNoiseError
@@ -177,9 +176,7 @@ def _expand(
         elif not targets:
             continue
         elif _stays_whole(instruction):
-            is_look_alike = len(targets) == 2 and borrows_name(operation)
-            standard = standard_form(operation) if is_look_alike else None
-            yield standard or operation, targets, bits, within
+            yield operation, targets, bits, within
         elif (definition := definition_of(operation)) is not None:
             yield from _expand(definition, targets, bits, within or f" in {name!r}")
         else:

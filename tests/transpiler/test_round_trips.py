@@ -126,10 +126,15 @@ def test_ecr_from_openqasm_runs_as_the_standard_gate():
     circuit = transpiled("FakeSherbrooke", 5, "plain")
     loaded = through_qasm(circuit)
     assert not isinstance(loaded.get_instructions("ecr")[0].operation, ECRGate)
-    assert learned(loaded, backend) == learned(circuit, backend)
-    layer = through_qasm(select_layers(circuit)[0][0])
-    gates = Template([layer], range(5), backend).circuit.get_instructions("ecr")
-    assert [isinstance(gate.operation, ECRGate) for gate in gates] == [True, True]
+    layers, chain = select_layers(loaded, backend)
+    # The layers keep the circuit's own gates, as those in stored run folders do.
+    assert layers[0][0].operation == loaded.get_instructions("ecr")[0].operation
+    gates, expected = (
+        Template(each, chain, backend).circuit.get_instructions("ecr")
+        for each in (layers, select_layers(circuit, backend)[0])
+    )
+    assert gates == expected
+    assert [isinstance(gate.operation, ECRGate) for gate in gates] == [True] * 4
 
 
 @pytest.mark.parametrize("device_wide", [False, True])
