@@ -82,7 +82,7 @@ def _operations(
         operation = instruction.operation
         targets = [sites[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
         refuse_stretch(operation)
-        if operation.name in ("barrier", "delay") or not targets:
+        if operation.name in ("barrier", "delay") or (not targets and operation.name != "store"):
             continue
         if isinstance(operation, Gate) and len(targets) <= 2:
             yield operation, targets

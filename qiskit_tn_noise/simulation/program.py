@@ -143,6 +143,8 @@ class LayerFinder:
                 continue
             if name == "reset" and not used.intersection(sites):
                 continue  # the qubit is still in 0
+            if name not in ("barrier", "measure") and not item.is_standard_gate():
+                _require_gate(item.operation)
             if name != "barrier":
                 used.update(sites)
             if name != "barrier" and (
@@ -163,6 +165,8 @@ class LayerFinder:
                 if finished.intersection(sites):
                     raise TNNoiseError("This backend has no mid-circuit measurement. Measure last.")
                 unitary = _unitary(item, binds)
+                if not np.isfinite(unitary).all():
+                    raise TNNoiseError(f"The gate {name!r} has a parameter that is not finite.")
                 ordered = reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary
                 segments[level].append(Op(min(sites), ordered, name))
         pairs = tuple((site, clbit) for clbit, site in sorted(measured.items()))
@@ -259,14 +263,18 @@ def _in_small_gates(circuit: QuantumCircuit) -> QuantumCircuit:
     return spelled_out(circuit, has_parts)
 
 
+def _require_gate(operation: Operation) -> None:
+    if not isinstance(operation, Gate):
+        what = "'reset' on a used qubit" if operation.name == "reset" else repr(operation.name)
+        raise TNNoiseError(
+            f"This backend runs gates and final measurements, not {what}. Remove it."
+        )
+
+
 def _unitary(item: CircuitInstruction, binds: Binds) -> np.ndarray:
     if (matrix := item.matrix) is not None:
         return matrix
     operation = item.operation
-    if not isinstance(operation, Gate):
-        raise TNNoiseError(
-            f"This backend runs gates and final measurements, not {item.name!r}. Remove it."
-        )
     if not item.is_parameterized():
         try:
             return Operator(operation).data

@@ -130,6 +130,8 @@ def _routed(
         for operation, _ in flatten(circuit).operations:
             if isinstance(operation, Gate) and not is_unbound(operation):
                 unitary_of(operation)  # names a faulty gate
+            elif operation.name == "delay" and is_unbound(operation):
+                raise TNNoiseError("A delay has an unbound duration. Assign it first.") from error
         raise TNNoiseError(
             f"Qiskit cannot transpile the circuit onto qubits {list(chain)}: {str(error)[:300]}"
         ) from error

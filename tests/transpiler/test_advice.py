@@ -210,6 +210,12 @@ def opaque():
     return circuit
 
 
+def pair_and(method, *arguments):
+    circuit = pair()
+    getattr(circuit, method)(*arguments)
+    return circuit
+
+
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
@@ -220,6 +226,11 @@ def opaque():
         (lambda b: LayerTomography(pair(), b, [[0], [1, 2]]), "physical_qubits must"),
         (lambda b: Channel.from_local(2, None), "list of pairs"),
         (lambda b: ProfileSimulator(NOISE, nonsense=1), "nonsense"),
+        (lambda b: transpile_to_chain(pair_and("delay", ANGLE, 0), b), "unbound duration"),
+        (lambda b: NoiseProfile(pair_and("add_var", "a", True), NOISE.channels[0]), "'store'"),
+        (lambda b: BACKEND.run(pair_and("save_statevector")), "not 'save_statevector'. Remove"),
+        (lambda b: BACKEND.run(pair_and("reset", 0)), "'reset' on a used qubit"),
+        (lambda b: BACKEND.run(pair(np.nan)), "'ry' has a parameter that is not finite"),
         (lambda b: BACKEND.run(None), "circuits must"),
         (lambda b: BACKEND.run(opaque()), "'mystery' has no matrix"),
         (lambda b: BACKEND.run(pair(ANGLE), parameter_binds=[{ANGLE: 1}]), "list of numbers"),
