@@ -31,7 +31,8 @@ def fitted(width, depths, model="local", layers="brickwork"):
 
 
 def account(noise):
-    terms = sorted(noise.errors(), key=lambda term: str(term[:4]))
+    terms = [term for term in noise.errors() if term.std or abs(term.value) > 1e-4]
+    terms.sort(key=lambda term: str(term[:4]))
     terms = terms[:: 1 + len(terms) // 40]
     return {
         "values": [term.value for term in terms],
