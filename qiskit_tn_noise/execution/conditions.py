@@ -15,11 +15,10 @@ from qiskit import QuantumCircuit
 from ..archive import refusing_damage
 from ..channels.storage import decode_layer, encode_layer
 from ..errors import TNNoiseError, TNNoiseWarning
+from ..tomography.data import EXECUTION
 from ..transpiler.native import Device
 from .samplers import check_options, inherits, is_ibm_device, option, options_of, wrapped
 
-#: The entry of a profile's metadata.
-KEY = "execution"
 REP_DELAY = "execution.rep_delay"
 # The sampler's options that change the noise. Twirling is left out, as mitigation may allow for it.
 OPTIONS = (REP_DELAY, "execution.init_qubits", "dynamical_decoupling.enable")
@@ -45,7 +44,7 @@ def record_conditions(
         native = device.translate(layer, chain)
         native_layers[_digest(layer)] = None if native is layer else encode_layer(native)
     options = sampler_options(sampler, backend)
-    return {KEY: {"native_layers": native_layers, "sampler_options": options}}
+    return {EXECUTION: {"native_layers": native_layers, "sampler_options": options}}
 
 
 class Conditions:
@@ -56,8 +55,8 @@ class Conditions:
     """
 
     def __init__(self, metadata: Mapping[str, Any]) -> None:
-        with refusing_damage(f'metadata["{KEY}"]'):
-            record = metadata.get(KEY) or {}
+        with refusing_damage(f'metadata["{EXECUTION}"]'):
+            record = metadata.get(EXECUTION) or {}
             self._native_layers = dict(record.get("native_layers", {}))
             self._options = dict(record.get("sampler_options", {}))
             rep_delay = self._options.get(REP_DELAY)
@@ -68,7 +67,7 @@ class Conditions:
         native = self._native_layers.get(_digest(layer)) if self._native_layers else None
         if native is None:
             return layer
-        with refusing_damage(f'metadata["{KEY}"]'):
+        with refusing_damage(f'metadata["{EXECUTION}"]'):
             return decode_layer(native)
 
     def check_gates(

@@ -37,6 +37,8 @@ from .result import Cost, TEMResult
 
 # As in Qiskit's and Runtime's estimators.
 DEFAULT_PRECISION = 1 / 64
+# A plan counts its shots in 64 bits.
+_MOST_SHOTS = 1e18
 PLAN_KEY = "qiskit_tn_noise_plan"
 # Far above rounding, and far below what another gate changes.
 CHECKSUM_TOLERANCE = 1e-6
@@ -385,7 +387,7 @@ def goal_of(precision: float | None, shots: int | None = None) -> Goal:
     if shots is not None:
         if precision is not None:
             raise TNNoiseError("Give precision or shots, not both.")
-        return Goal(None, require_integer("shots", shots))
+        return Goal(None, require_integer("shots", shots, maximum=_MOST_SHOTS))
     if precision is None:
         return Goal(DEFAULT_PRECISION)
     if isinstance(precision, bool) or not isinstance(precision, Real):

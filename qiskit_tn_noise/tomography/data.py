@@ -20,6 +20,8 @@ from .shots import Shots
 from .storage import decode_settings, decode_shots, encode_settings, encode_shots
 
 MAX_UNPACKED_BYTES = 2**32
+#: The entry of the metadata that records how the layers ran.
+EXECUTION = "execution"
 FILE_KIND = "tomography data"
 
 
@@ -198,6 +200,7 @@ class TomographyData:
         """New data with these settings and then those of the others, from the same qubits.
 
         Equal layers become one, and others are added. Where metadata differs, the first is kept.
+        Data that ran with other gates or sampler options met other noise, and is refused.
         """
         layers: list[QuantumCircuit] = []
         settings, metadata = [], dict[str, Any]()
@@ -223,7 +226,10 @@ class TomographyData:
                     layers.append(layer)
             settings.append(part.settings.select(slice(None)))
             settings[-1].layer_indices = np.array(indices)[part.settings.layer_indices]
+            execution = _joined(metadata.get(EXECUTION), part.metadata.get(EXECUTION))
             metadata = {**part.metadata, **metadata}
+            if execution:
+                metadata[EXECUTION] = execution
         return self.from_settings(
             layers,
             Settings.concatenate(settings),
@@ -279,3 +285,28 @@ class TomographyData:
             f"{len(self):,} {self.states} settings at depths {np.unique(self.depths).tolist()}, "
             f"{self.num_shots:,} shots>"
         )
+
+
+def _joined(first: Any, second: Any) -> Any:
+    """Two records of how layers ran as one: of sampler options, and of each layer's gates."""
+    if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
+        return first or second
+    joined = {**second, **first}
+    for kind in first.keys() & second.keys():
+        own, other = first[kind], second[kind]
+        if not (isinstance(own, Mapping) and isinstance(other, Mapping)):
+            continue
+        for key in own.keys() & other.keys():
+            if _without_names(own[key]) != _without_names(other[key]):
+                what = f"{key} ({own[key]} and {other[key]})"
+                raise TNNoiseError(
+                    f"Data that ran with different {'gates' if kind == 'native_layers' else what} "
+                    "met different noise, and cannot be merged. Fit each by itself."
+                )
+        joined[kind] = {**other, **own}
+    return joined
+
+
+def _without_names(entry: Any) -> Any:
+    """A stored layer's gates alone. Circuits are named anew in every process."""
+    return entry.get("operations") if isinstance(entry, Mapping) else entry

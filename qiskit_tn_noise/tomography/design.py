@@ -24,6 +24,8 @@ GUIDED_SHARE = 0.75
 DEEPEST_UNTWIRLED = 4
 # Twins halve the number of different settings, which a depth with fewer than this cannot spare.
 FEWEST_FOR_TWINS = 24
+# Their angles alone would take tens of gigabytes.
+_MOST_SETTINGS = 1e9
 
 
 def design_settings(
@@ -52,7 +54,7 @@ def design_settings(
     rng = np.random.default_rng(seed)
     pool, width = len(STATES[check_states(states)]), layers[0].num_qubits
     applied = [depth for depth in depths if depth]
-    num_settings = require_integer("num_settings", num_settings, len(applied))
+    num_settings = require_integer("num_settings", num_settings, len(applied), _MOST_SETTINGS)
     if locality is not None and (locality not in (1, 2, 3) or applied != [1]):
         raise TNNoiseError(
             f"locality must be 1, 2 or 3 and needs depths=(0, 1); got {locality!r} and {depths}."

@@ -17,6 +17,7 @@ from qiskit_tn_noise import (
     TEMEstimator,
     TNNoiseError,
     TNNoiseWarning,
+    TomographyData,
     learn_noise,
 )
 from qiskit_tn_noise.execution.conditions import record_conditions
@@ -173,3 +174,22 @@ def test_a_recalibration_is_seen_through_an_old_backend_object(api):
     with pytest.warns(TNNoiseWarning), pytest.raises(TNNoiseError, match=r"qubits \[0, 1\]"):
         estimator.run([cosine_pub(1.0)])
     assert not api.jobs
+
+
+def test_merged_data_keeps_how_each_layer_ran_and_refuses_other_conditions(api):
+    def measured(angle, fractional=True, rep_delay=REP_DELAY):
+        backend, layer = api.backend(use_fractional_gates=fractional), QuantumCircuit(2)
+        layer.rzz(angle, 0, 1)
+        record = {"preparation": "00", "basis": "ZZ", "counts": {"00": 5}}
+        data = TomographyData.from_counts(layer, [record])
+        data.metadata = record_conditions(
+            [layer], [0, 1], backend, sampler_with(backend, rep_delay)
+        )
+        return data
+
+    merged = measured(0.3, False).merge(measured(0.3, False), measured(0.5, False))
+    assert len(merged.metadata["execution"]["native_layers"]) == 2
+    with pytest.raises(TNNoiseError, match="different gates"):
+        measured(0.3).merge(measured(0.3, False))
+    with pytest.raises(TNNoiseError, match="rep_delay"):
+        measured(0.3).merge(measured(0.3, rep_delay=REP_DELAY / 2))
