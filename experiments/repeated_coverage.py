@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
-from qiskit_tn_noise import TEMEstimator, TNNoiseWarning, learn_noise
-from qiskit_tn_noise.simulation import ProfileSimulator
+from qiskit_tn_noise import TEMEstimator, TNNoiseWarning, fit, learn_noise
+from qiskit_tn_noise.simulation import ProfileSimulator, simulate_tomography
+from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS
 
 from .harness import Run, table
 from .mitigation_circuits import ansatz, clifford_brickwork, exact_value
 from .repeats import device, rms
 
 # From 8 qubits on, the fit's windows are narrower than the chain, and no longer exact.
-WIDTHS_AND_RUNS = {(3, 4): 100, (8, 9): 30}
+WIDTHS_AND_RUNS = {(3, 4): 100, (8,): 30}
 
 
 def measure(width: int, settings: int, seed: int) -> dict:
@@ -26,9 +27,12 @@ def measure(width: int, settings: int, seed: int) -> dict:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TNNoiseWarning)  # bad marks are counted instead
-        learned = learn_noise(
-            [cases["20-layer Clifford value"][0]], backend, num_settings=settings, seed=seed
-        )
+        if width < 8:
+            circuit, _ = cases["20-layer Clifford value"]
+            learned = learn_noise(circuit, backend, num_settings=settings, seed=seed)
+        else:  # the same settings, from a matrix product state, which is much quicker
+            design = {"num_settings": settings, "shots": 250, "depths": DEFAULT_DEPTHS}
+            learned = fit(simulate_tomography(true, **design, max_bond=16, seed=seed))
         results = (
             TEMEstimator(backend, learned, seed=seed).run(cases.values(), precision=0.01).result()
         )
@@ -52,9 +56,9 @@ def main() -> None:
     run, rows, counts = Run("repeated_coverage", __doc__), [], []
     sizes, settings = ({(3, 4): 1}, 60) if run.quick else (WIDTHS_AND_RUNS, 300)
     for widths, runs in sizes.items():
-        drawn = [(widths[seed % 2], seed) for seed in range(runs)]
+        drawn = [(widths[seed % len(widths)], seed) for seed in range(runs)]
         cases = [run.case(f"{n} {seed}", partial(measure, n, settings, seed)) for n, seed in drawn]
-        qubits = "{} and {}".format(*widths)
+        qubits = " and ".join(map(str, widths))
         for name in cases[0]["scores"]:
             scores = np.concatenate([case["scores"][name] for case in cases])
             covered = f"{np.mean(np.abs(scores) < 1.96):.1%}"
