@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap
 
 from qiskit_tn_noise import Channel, NoiseProfile
-from qiskit_tn_noise.channels.bricks import Brick, merge
+from qiskit_tn_noise.numerics.bricks import Brick, merge
 from qiskit_tn_noise.channels.layer import layer_blocks
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.simulation import brickwork_layers, realistic_noise

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_tn_noise import TomographyData, fit, simulation
-from qiskit_tn_noise.channels import lpdo
+from qiskit_tn_noise.numerics import lpdo
 from qiskit_tn_noise.channels.layer import layer_bricks
 from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.window_likelihood import WindowLikelihood

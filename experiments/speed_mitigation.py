@@ -16,7 +16,7 @@ from qiskit_tn_noise.mitigation.modified import NoisyCircuit
 from qiskit_tn_noise.mitigation.options import Options
 from qiskit_tn_noise.mitigation.request import Request, coerce_pub
 from qiskit_tn_noise.mitigation.steps import into_sheets
-from qiskit_tn_noise.mitigation.terms import Terms
+from qiskit_tn_noise.numerics.pauli_sums import Terms
 from qiskit_tn_noise.simulation import brickwork_layers, kyiv_noise, realistic_noise
 from qiskit_tn_noise.transpiler import cut_circuit
 

@@ -18,7 +18,7 @@ from .parameters import SPAM_TERMS, Parameters, Slot
 from .rates import read_terms
 from .report import FitReport
 from .spam import SPAM
-from .terms import family, generator, support
+from .generators import family, generator, support
 
 _PRINTED_ROWS = 12
 

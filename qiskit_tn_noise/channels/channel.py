@@ -10,10 +10,11 @@ import numpy as np
 from qiskit.quantum_info import PTM, Pauli, PauliLindbladMap
 
 from ..errors import TNNoiseError, require_integer
-from . import lindblad, lpdo, mpo
-from .bricks import Brick, brick_from_operation, invert, merge
-from .inverse import DEFAULT_MAX_BOND, invert_mpo
-from .pauli import pauli_indices, reverse_sites
+from . import lindblad
+from ..numerics import lpdo, mpo
+from ..numerics.bricks import Brick, brick_from_operation, invert, merge
+from ..numerics.mpo_inverse import DEFAULT_MAX_BOND, invert_mpo
+from ..numerics.pauli import pauli_indices, reverse_sites
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, TensorNetwork

@@ -10,7 +10,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from ..errors import TNNoiseError
-from .bricks import Brick, embed, merge
+from ..numerics.bricks import Brick, embed, merge
 from .definitions import (
     MAX_LAYER_EXPANSION,
     check_expansion,
@@ -19,7 +19,7 @@ from .definitions import (
     is_ambiguous,
     spelled_out,
 )
-from .pauli import ptm_from_kraus, reverse_sites
+from ..numerics.pauli import ptm_from_kraus, reverse_sites
 
 
 def check_layers(layers: QuantumCircuit | Sequence[QuantumCircuit]) -> list[QuantumCircuit]:

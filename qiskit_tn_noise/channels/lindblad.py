@@ -7,8 +7,8 @@ import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
 
 from ..errors import TNNoiseError
-from .bricks import Brick, merge
-from .pauli import COMMUTATION, LETTERS, PAULIS, ptm_from_kraus
+from ..numerics.bricks import Brick, merge
+from ..numerics.pauli import COMMUTATION, LETTERS, PAULIS, ptm_from_kraus
 
 
 def bricks_from_rates(noise: PauliLindbladMap) -> list[Brick]:

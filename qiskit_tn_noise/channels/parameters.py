@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import expm
 
-from .bricks import Brick
+from ..numerics.bricks import Brick
 from .channel import Channel
 from .spam import SPAM, povms_from_flips
-from .terms import exponential_derivatives, generators
+from .generators import exponential_derivatives, generators
 
 #: The parameters of one site's SPAM. ``flip`` is shared by the bases, ``extra`` adds to it in one
 #: basis, and ``tilt`` leans a basis's axis toward another.

@@ -6,7 +6,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..errors import TNNoiseError
-from .bricks import apply_dense
+from ..numerics.bricks import apply_dense
 from .channel import Channel
 from .layer import layer_bricks
 

@@ -18,7 +18,7 @@ from .channel import Channel
 from .layer import check_layers, check_physical_qubits
 from .learner import cut_to_chain, learner_layers, learner_metadata
 from .parameters import Parameters
-from .pauli import parse_basis, parse_preparation
+from ..numerics.pauli import parse_basis, parse_preparation
 from .probabilities import outcome_probabilities
 from .report import FitReport
 from .spam import SPAM

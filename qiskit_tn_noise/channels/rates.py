@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import logm
 
-from . import mpo
+from ..numerics import mpo
 from .channel import Channel
 from .lindblad import is_pauli_damping, rates_from_bricks
-from .terms import all_terms, generators, support
+from .generators import all_terms, generators, support
 
 # This much of the identity keeps the logarithm finite where a channel erases a Pauli. It is well
 # above the rounding of the marginals, and caps a rate at about 10.

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import TNNoiseError, require_integer
-from .pauli import STATES
+from ..numerics.pauli import STATES
 
 
 class SPAM:

@@ -13,12 +13,12 @@ from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
 from ..archive import check_width
-from .bricks import Brick
+from ..numerics.bricks import Brick
 from .channel import Channel
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .report import FitReport
 from .spam import SPAM
-from .terms import generator
+from .generators import generator
 
 Arrays = dict[str, np.ndarray]
 _STANDARD = get_standard_gate_name_mapping()

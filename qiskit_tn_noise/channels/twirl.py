@@ -9,10 +9,10 @@ from functools import reduce
 import numpy as np
 from qiskit import QuantumCircuit
 
-from . import mpo
-from .bricks import Brick
+from ..numerics import mpo
+from ..numerics.bricks import Brick
 from .layer import layer_bricks
-from .pauli import COMMUTATION
+from ..numerics.pauli import COMMUTATION
 
 #: In this many balanced draws, two neighbours see each pair of Paulis once after every layer.
 BLOCK = 16

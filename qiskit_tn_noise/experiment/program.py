@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.pauli import PAULIS
+from ..numerics.pauli import PAULIS
 from ..execution.cost import Pub
 from ..tables import Table
 from ..tomography.pulses import with_phases

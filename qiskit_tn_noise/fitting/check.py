@@ -7,7 +7,7 @@ from ..channels.channel import Channel
 from ..channels.layer import is_one_sheet
 from ..channels.profile import NoiseProfile
 from ..channels.report import FitReport
-from ..channels.sheets import two_sheets
+from ..channels.marginals import two_sheets
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..tomography.data import TomographyData

@@ -5,8 +5,8 @@ from functools import cache, reduce
 
 import numpy as np
 
-from ..channels.pauli import COMMUTATION, LETTERS, batch_kron
-from ..channels.terms import generators
+from ..numerics.pauli import COMMUTATION, LETTERS, batch_kron
+from ..channels.generators import generators
 from ..channels.twirl import Twirl
 from .findings import CROSSTALK
 from .goodness import FALSE_ALARM, Verdict

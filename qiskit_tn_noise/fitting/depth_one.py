@@ -10,7 +10,7 @@ Index legend: a, b preparations; x, y bases; u, v outcomes; i, j, o, p Pauli ind
 import numpy as np
 
 from ..channels.parameters import Parameters
-from ..channels.pauli import STATES
+from ..numerics.pauli import STATES
 from .kernel import ChainLikelihood
 from .newton import Slope
 from .sparse_matrix import Block

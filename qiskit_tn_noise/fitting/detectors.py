@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..channels.parameters import SPAM_TERMS, Parameters
-from ..channels.pauli import BASIS_LETTERS, STATES
+from ..numerics.pauli import BASIS_LETTERS, STATES
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..tomography.data import TomographyData

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..channels import mpo
+from ..numerics import mpo
 from ..channels.channel import Channel
 from ..channels.parameters import Parameters
 from ..channels.profile import NoiseProfile

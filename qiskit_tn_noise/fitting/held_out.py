@@ -10,7 +10,7 @@ from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..tomography.data import TomographyData
 from .goodness import Comparison, Verdict
-from .light_cone import brick_outcomes, window_losses, windows
+from ..numerics.light_cone import brick_outcomes, window_losses, windows
 from .local_checks import check_distant_pairs, store_covariances
 from .mpo_kernel import evolved_states, input_states
 

@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from ..channels.layer import sheet_bricks
 from ..channels.parameters import SPAM_TERMS, Parameters, Slot
 from ..channels.spam import SPAM
-from ..channels.terms import all_terms, family, support
+from ..channels.generators import all_terms, family, support
 
 _SIGNED = ("rotation", "zz", "coupling", "tilt")
 # Starting above zero gives every outcome some probability.

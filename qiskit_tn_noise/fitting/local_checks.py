@@ -5,11 +5,11 @@ from functools import reduce
 
 import numpy as np
 
-from ..channels.bricks import Brick
+from ..numerics.bricks import Brick
 from ..channels.parameters import SPAM_TERMS, Parameters
-from ..channels.pauli import batch_kron
+from ..numerics.pauli import batch_kron
 from ..channels.spam import SPAM
-from ..channels.terms import support
+from ..channels.generators import support
 from ..tomography.data import TomographyData
 from .crosstalk import check_distant_rotations, distant_rotation_scores
 from .findings import CROSSTALK, DRIFT, NOT_CONVERGED

@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from scipy.optimize import minimize
 
-from ..channels.pauli import PAULIS
+from ..numerics.pauli import PAULIS
 from .mpo_kernel import TRACE
 
 _BASIS = np.einsum("oca,ibd->oiabcd", PAULIS, PAULIS).reshape(4, 4, 16) / 2

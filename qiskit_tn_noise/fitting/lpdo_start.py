@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..channels import lpdo, mpo
+from ..numerics import lpdo, mpo
 from ..channels.channel import Channel
-from ..channels.pauli import COMMUTATION, PAULIS
+from ..numerics.pauli import COMMUTATION, PAULIS
 from . import lpdo_calculus as calculus
 
 _MATCH_STEPS = 400

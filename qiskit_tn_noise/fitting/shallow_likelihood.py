@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.bricks import Brick
+from ..numerics.bricks import Brick
 from ..channels.parameters import Parameters
 from ..channels.spam import SPAM
 from ..tomography.data import TomographyData
 from .layout import families, spam_indices
-from .light_cone import FLOOR, LightCone, given_overlap, window_losses, windows
+from ..numerics.light_cone import FLOOR, LightCone, given_overlap, window_losses, windows
 from .mpo_kernel import input_states
 from .newton import Slope
 from .sparse_matrix import Block

@@ -11,20 +11,20 @@ import numpy as np
 from qiskit import QuantumCircuit
 from scipy.linalg import schur
 
-from ..channels import mpo
-from ..channels.bricks import Brick, embed
+from ..numerics import mpo
+from ..numerics.bricks import Brick, embed
 from ..channels.layer import layer_bricks
-from ..channels.lpdo import kraus_operators
+from ..numerics.lpdo import kraus_operators
 from ..channels.parameters import Parameters, Slot
-from ..channels.pauli import pauli_basis
+from ..numerics.pauli import pauli_basis
 from ..channels.spam import SPAM
-from ..channels.terms import all_terms
+from ..channels.generators import all_terms
 from ..tomography.data import TomographyData
 from .findings import Findings
 from .goodness import Verdict, too_few_to_hold_out
 from .held_out import HeldOut, folds_of, settings_of
 from .layout import initial_parameters
-from .light_cone import LightCone, windows
+from ..numerics.light_cone import LightCone, windows
 from .newton import ROUGH, Likelihood
 from .shallow_likelihood import ShallowLikelihood, Step
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from ..channels.parameters import Parameters
 from ..channels.spam import SPAM
-from ..channels.terms import all_terms, family
+from ..channels.generators import all_terms, family
 from ..tomography.data import TomographyData
 from .crosstalk import check_three_site_rotations
 from .depth_one import DepthOneLikelihood

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.pauli import LETTERS, PAULIS, STATES, batch_kron
+from ..numerics.pauli import LETTERS, PAULIS, STATES, batch_kron
 from .window_kernels import differentiate
 from .windows import Batch, window_sites
 

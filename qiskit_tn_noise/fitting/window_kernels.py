@@ -13,7 +13,7 @@ The adjoint carries the up to 16 outcomes of a window at once, as the lanes of a
 import numpy as np
 from numba import njit
 
-from ..channels.pauli import COMMUTATION
+from ..numerics.pauli import COMMUTATION
 from .simd import combine, combine4
 
 # The commutation signs of the Paulis of three sites. Two lookups serve the widest window.

@@ -13,7 +13,7 @@ import numpy as np
 from ..channels.layer import sheet_bricks
 from ..channels.parameters import Parameters
 from ..channels.spam import SPAM
-from ..channels.terms import all_terms
+from ..channels.generators import all_terms
 from ..tomography.data import TomographyData
 from .layout import spam_indices
 from .newton import Slope

@@ -11,8 +11,8 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ..channels.bricks import Brick
-from ..channels.pauli import COMMUTATION, STATES, batch_kron
+from ..numerics.bricks import Brick
+from ..numerics.pauli import COMMUTATION, STATES, batch_kron
 from ..channels.spam import SPAM
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings

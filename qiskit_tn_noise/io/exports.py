@@ -9,12 +9,12 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
-from ..channels import mpo
-from ..channels.bricks import Brick
+from ..numerics import mpo
+from ..numerics.bricks import Brick
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks
 from ..channels.learner import is_before
-from ..channels.pauli import COMMUTATION, LETTERS
+from ..numerics.pauli import COMMUTATION, LETTERS
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError
 from ..tables import Table

@@ -10,7 +10,7 @@ from qiskit.quantum_info import PauliLindbladMap, Statevector
 
 from ..channels.layer import check_chain, check_layers, check_physical_qubits
 from ..channels.learner import LearnedLayer, cut_to_chain
-from ..channels.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
+from ..numerics.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError

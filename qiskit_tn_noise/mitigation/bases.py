@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .modified import Modified
 from .noise import Readout
-from .terms import union, varies
+from ..numerics.pauli_sums import union, varies
 
 #: Loading one more setting is charged as this many shots.
 SETTING_COST = 100

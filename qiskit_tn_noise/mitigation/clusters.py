@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels import mpo
-from ..channels.bricks import Brick, merge
+from ..numerics import mpo
+from ..numerics.bricks import Brick, merge
 from ..channels.channel import Channel
 from ..channels.layer import is_one_sheet, layer_blocks, layer_bricks
 from ..channels.twirl import Twirl

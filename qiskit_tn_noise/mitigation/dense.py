@@ -8,7 +8,7 @@ from functools import reduce
 import numpy as np
 
 from .steps import Steps, Wide
-from .terms import Terms
+from ..numerics.pauli_sums import Terms
 
 # A vector on 10 sites takes 8 MB, and a brick acts on it in a few milliseconds.
 MAX_DENSE_QUBITS = 10

@@ -15,7 +15,7 @@ from .modified import Modified, NoisyCircuit
 from .noise import Readout
 from .plan import Plan, is_balanced
 from .sensitivity import model_std
-from .terms import Terms, seen_by, varies
+from ..numerics.pauli_sums import Terms, seen_by, varies
 
 
 class Estimate(NamedTuple):

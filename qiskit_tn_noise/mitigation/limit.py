@@ -16,7 +16,7 @@ from .noise import Readout
 from .options import Options
 from .request import Request, coerce_pub
 from .sensitivity import model_std
-from .terms import Terms
+from ..numerics.pauli_sums import Terms
 
 
 class Limit(NamedTuple):

@@ -12,7 +12,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.result import Result
 
-from ..channels.pauli import LETTERS
+from ..numerics.pauli import LETTERS
 from ..errors import TNNoiseError
 from ..tomography.shots import Shots
 

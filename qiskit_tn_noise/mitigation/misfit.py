@@ -9,8 +9,8 @@ import numpy as np
 
 from ..channels.parameters import Parameters
 from ..channels.report import Misfit
-from ..channels.terms import support
-from .terms import Terms
+from ..channels.generators import support
+from ..numerics.pauli_sums import Terms
 
 # Pauli errors X, Y and Z at a rate r each shrink every Pauli of their site by 4 r.
 _DECAY_PER_RATE = 4

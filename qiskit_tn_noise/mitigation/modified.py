@@ -13,8 +13,8 @@ from . import clifford, dense, networks
 from .noise import CircuitNoise
 from .options import Options
 from .steps import Step, Wide, merge
-from .terms import Terms, seen_by, union
-from .train import Train
+from ..numerics.pauli_sums import Terms, seen_by, union
+from ..numerics.mps import Train
 
 # The number of terms that are listed and can be measured. These are all of them on six qubits.
 MAX_TERMS = 4096

@@ -13,8 +13,8 @@ from typing import Literal
 import numpy as np
 
 from .steps import Step, Steps, Wide, into_sheets
-from .terms import Terms, varies
-from .train import Train
+from ..numerics.pauli_sums import Terms, varies
+from ..numerics.mps import Train
 
 Tick = Callable[[], object]
 

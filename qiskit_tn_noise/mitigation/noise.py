@@ -11,11 +11,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.bricks import SMALLEST_SINGULAR_VALUE, Brick, SingularNoise
+from ..numerics.bricks import SMALLEST_SINGULAR_VALUE, Brick, SingularNoise
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks, layer_gates
 from ..channels.parameters import Parameters
-from ..channels.pauli import PAULIS
+from ..numerics.pauli import PAULIS
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..channels.twirl import Twirl

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..channels.pauli import LETTERS, PAULIS
+from ..numerics.pauli import LETTERS, PAULIS
 from ..channels.twirl import BLOCK
 from ..tomography.pulses import twin_phases, with_phases
 from ..tomography.rotations import BASIS_UNITARIES

@@ -16,7 +16,7 @@ from .options import Options
 from .plan import MIN_SHOTS, Plan, readout_flips, schedule
 from .request import Request
 from .sensitivity import model_std
-from .terms import seen_by_any
+from ..numerics.pauli_sums import seen_by_any
 
 # Running untwirled trusts the model's coherent terms too, so it must win by this factor.
 TWIRL_PREFERENCE = 1.5

@@ -14,10 +14,10 @@ from qiskit.primitives.containers.bindings_array import BindingsArray
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparseObservable
 
-from ..channels.pauli import LETTERS
+from ..numerics.pauli import LETTERS
 from ..transpiler.reading import flatten, is_written_on_physical_qubits
 from .observables import PubTypeError, PubValueError, observables_array
-from .terms import Terms, union, varies
+from ..numerics.pauli_sums import Terms, union, varies
 
 
 class Request(NamedTuple):

@@ -12,14 +12,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..channels import bricks
-from ..channels.bricks import Brick
+from ..numerics import bricks
+from ..numerics.bricks import Brick
 from ..channels.parameters import Parameters
 from . import clifford, dense, networks
 from .modified import Modified, NoisyCircuit
 from .noise import CircuitNoise
 from .steps import has_cancelling_bricks
-from .terms import Terms
+from ..numerics.pauli_sums import Terms
 
 # A standard deviation from this many draws is good to 10%; from the costlier 16, to 18%.
 REPLICAS, NETWORK_REPLICAS = 48, 16

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.bricks import Brick, invert
+from ..numerics.bricks import Brick, invert
 from ..channels.channel import Channel
-from ..channels.pauli import batch_kron
+from ..numerics.pauli import batch_kron
 from .clusters import is_diagonal
 
 _EYE = np.eye(4)[None]

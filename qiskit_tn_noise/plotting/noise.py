@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..channels import mpo
+from ..numerics import mpo
 from ..channels.account import ErrorTerm
-from ..channels.pauli import BASIS_LETTERS, LETTERS, STATES, reverse_sites
+from ..numerics.pauli import BASIS_LETTERS, LETTERS, STATES, reverse_sites
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from . import style

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import sgeqrf, sorgqr
 
-from ..channels.bricks import Brick, embed
-from ..channels.pauli import COMMUTATION, batch_kron
+from ..numerics.bricks import Brick, embed
+from ..numerics.pauli import COMMUTATION, batch_kron
 
 # Single precision halves the time, and its rounding is far below the truncation.
 REAL = np.float32

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..channels.bricks import Brick
-from ..channels.pauli import COMMUTATION
+from ..numerics.bricks import Brick
+from ..numerics.pauli import COMMUTATION
 from ..errors import TNNoiseWarning
 from .exact import Action
 

@@ -15,7 +15,7 @@ from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_aer import AerError, AerJob, AerSimulator
 
-from ..channels.pauli import ptm_from_kraus
+from ..numerics.pauli import ptm_from_kraus
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
 from ..tomography.rotations import BASIS_UNITARIES

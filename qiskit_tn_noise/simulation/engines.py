@@ -8,9 +8,9 @@ from qiskit.circuit import Instruction, ParameterVector
 from qiskit.quantum_info import PTM, SuperOp
 from qiskit_aer import AerSimulator
 
-from ..channels.bricks import Brick
-from ..channels.lpdo import kraus_operators
-from ..channels.pauli import PAULIS
+from ..numerics.bricks import Brick
+from ..numerics.lpdo import kraus_operators
+from ..numerics.pauli import PAULIS
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from .chain import Chain, warn_of_truncation

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..channels import mpo
-from ..channels.bricks import Brick, merge
+from ..numerics import mpo
+from ..numerics.bricks import Brick, merge
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks
-from ..channels.pauli import COMMUTATION, batch_kron
+from ..numerics.pauli import COMMUTATION, batch_kron
 from ..channels.profile import NoiseProfile
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings

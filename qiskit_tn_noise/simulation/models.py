@@ -12,14 +12,14 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import PauliLindbladMap
 from scipy.linalg import expm
 
-from ..channels.bricks import Brick, merge
+from ..numerics.bricks import Brick, merge
 from ..channels.channel import Channel
 from ..channels.layer import check_layers, layer_gates
 from ..channels.lindblad import bricks_from_rates
-from ..channels.pauli import ptm_from_kraus
+from ..numerics.pauli import ptm_from_kraus
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
-from ..channels.terms import generator
+from ..channels.generators import generator
 from ..errors import TNNoiseError, require_integer
 from .draw import Seed, generator_from
 

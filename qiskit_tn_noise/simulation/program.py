@@ -12,7 +12,7 @@ from qiskit.circuit import CircuitInstruction, Gate, Operation, Parameter, Param
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ..channels.bricks import Brick, merge
+from ..numerics.bricks import Brick, merge
 from ..channels.definitions import (
     MAX_CIRCUIT_EXPANSION,
     check_expansion,
@@ -21,7 +21,7 @@ from ..channels.definitions import (
     spelled_out,
 )
 from ..channels.layer import layer_gates
-from ..channels.pauli import ptm_from_kraus, reverse_sites
+from ..numerics.pauli import ptm_from_kraus, reverse_sites
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 

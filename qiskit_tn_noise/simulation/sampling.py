@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from ..channels.bricks import Brick
+from ..numerics.bricks import Brick
 from ..channels.layer import is_one_sheet, sheet_bricks
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, require_integer

@@ -10,7 +10,7 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import InstructionProperties, Target
 
 from ..channels.channel import Channel
-from ..channels.mpo import marginals
+from ..numerics.mpo import marginals
 from ..channels.profile import NoiseProfile
 
 # Seconds, typical of superconducting devices. They serve scheduling and cause no noise.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..channels.pauli import BASIS_LETTERS, STATE_LETTERS, STATES
+from ..numerics.pauli import BASIS_LETTERS, STATE_LETTERS, STATES
 from ..errors import TNNoiseWarning
 from .settings import Settings
 

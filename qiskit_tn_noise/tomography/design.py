@@ -7,7 +7,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..channels.layer import is_one_sheet, sheet_bricks
-from ..channels.pauli import STATES, batch_kron
+from ..numerics.pauli import STATES, batch_kron
 from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
 from .pulses import twin_phases

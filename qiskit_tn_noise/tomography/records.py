@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..channels.pauli import parse_basis, parse_preparation
+from ..numerics.pauli import parse_basis, parse_preparation
 from ..errors import TNNoiseError, TNNoiseWarning
 from .rotations import FRAME_UNITARIES
 from .settings import MAX_DEPTH, Settings, integer_array

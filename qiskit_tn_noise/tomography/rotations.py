@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..channels.pauli import STATES, ptm_from_kraus
+from ..numerics.pauli import STATES, ptm_from_kraus
 
 
 def _toward(vectors: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..channels.pauli import STATES
+from ..numerics.pauli import STATES
 from ..errors import TNNoiseError
 from .rotations import FRAME_UNITARIES
 

@@ -22,7 +22,7 @@ from ..channels.definitions import (
     is_unbound,
     same_unitary,
 )
-from ..channels.pauli import reverse_sites
+from ..numerics.pauli import reverse_sites
 from .gates import Placed, unitary_of
 from .reading import FlatCircuit, flatten
 

@@ -15,7 +15,7 @@ from qiskit.circuit import Instruction
 
 from ..channels.definitions import is_unbound, same_unitary
 from ..channels.layer import refuse_stretch
-from ..channels.pauli import reverse_sites
+from ..numerics.pauli import reverse_sites
 from ..errors import TNNoiseError
 from .gates import Placed, Run, unitary_of
 from .padding import is_echo

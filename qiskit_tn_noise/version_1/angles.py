@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..channels.pauli import PAULIS
+from ..numerics.pauli import PAULIS
 from ..tomography.rotations import BASIS_UNITARIES
 from .cut.cutting import LayeredCircuit
 from .plan import Plan

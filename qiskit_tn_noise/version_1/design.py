@@ -7,7 +7,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..channels.layer import is_one_sheet, layer_blocks, sheet_bricks
-from ..channels.pauli import STATES, batch_kron
+from ..numerics.pauli import STATES, batch_kron
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 from ..transpiler.native import Device

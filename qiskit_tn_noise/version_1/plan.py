@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..channels.pauli import LETTERS
+from ..numerics.pauli import LETTERS
 from .bases import Allocation
 from .twirl import BLOCK
 

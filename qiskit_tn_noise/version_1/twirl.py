@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..channels.layer import layer_bricks
-from ..channels.pauli import COMMUTATION
+from ..numerics.pauli import COMMUTATION
 
 BLOCK = 16
 CLIFFORD_TOLERANCE = 1e-12

@@ -15,9 +15,9 @@ from qiskit.quantum_info import (
 from reference import brick_layer, dense_channel, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError
-from qiskit_tn_noise.channels import lpdo, mpo
+from qiskit_tn_noise.numerics import lpdo, mpo
 from qiskit_tn_noise.channels.parameters import Slot
-from qiskit_tn_noise.channels.terms import all_terms
+from qiskit_tn_noise.channels.generators import all_terms
 
 
 def random_operations(n, rng, count=7):

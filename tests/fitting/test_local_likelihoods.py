@@ -8,8 +8,8 @@ from reference import brick_layer, dense_channel, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.channels.layer import sheet_bricks
-from qiskit_tn_noise.channels.pauli import PAULIS
-from qiskit_tn_noise.channels.sheets import two_sheets
+from qiskit_tn_noise.numerics.pauli import PAULIS
+from qiskit_tn_noise.channels.marginals import two_sheets
 from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.detectors import DetectorLikelihood
 from qiskit_tn_noise.fitting.layout import initial_parameters, lower_bounds

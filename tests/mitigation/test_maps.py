@@ -22,10 +22,11 @@ from reference import dense_channel
 from qiskit_tn_noise import SPAM, TEM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.channels.spam import povms_from_flips
 from qiskit_tn_noise.channels.twirl import Twirl
-from qiskit_tn_noise.mitigation import clusters, lowrank, networks
+from qiskit_tn_noise.mitigation import clusters, networks
+from qiskit_tn_noise.numerics import truncation as lowrank
 from qiskit_tn_noise.mitigation.limit import infinite_shots
-from qiskit_tn_noise.mitigation.terms import Terms
-from qiskit_tn_noise.mitigation.train import Train
+from qiskit_tn_noise.numerics.pauli_sums import Terms
+from qiskit_tn_noise.numerics.mps import Train
 from qiskit_tn_noise.simulation import brickwork_layers, kyiv_noise, realistic_noise
 
 SUM = SparsePauliOp(["IIZX", "YIIZ", "ZXYZ", "IIIY"], [0.7, -1.1, 0.4, 0.3])

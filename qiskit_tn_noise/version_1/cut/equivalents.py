@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
-from ...channels.pauli import reverse_sites
+from ...numerics.pauli import reverse_sites
 from .events import same_unitary, unitary_of
 from .reading import FlatCircuit, Placed
 

@@ -15,7 +15,7 @@ from qiskit.circuit import Instruction
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ...channels.pauli import reverse_sites
+from ...numerics.pauli import reverse_sites
 from ...errors import TNNoiseError
 from .reading import FlatCircuit, Placed
 

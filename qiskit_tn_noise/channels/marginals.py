@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import mpo
-from .bricks import Brick
+from ..numerics import mpo
+from ..numerics.bricks import Brick
 from .channel import Channel
 
 

@@ -12,7 +12,7 @@ from math import prod
 import numpy as np
 import opt_einsum
 
-from ..channels.bricks import Brick, merge
+from .bricks import Brick, merge
 from ..errors import TNNoiseError
 
 #: Chains up to this length are one window, so that their likelihood is exact.

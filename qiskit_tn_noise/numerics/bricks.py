@@ -11,7 +11,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM, Operator
 
 from ..errors import TNNoiseError
-from .definitions import MAX_LAYER_EXPANSION, check_expansion
+from ..channels.definitions import MAX_LAYER_EXPANSION, check_expansion
 from .pauli import reverse_sites
 
 # Beyond this, undoing a map multiplies the variance by more than 1e8.

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .lowrank import split, squared_norm
-from .terms import Terms
+from .truncation import split, squared_norm
+from .pauli_sums import Terms
 
 # From this bond on, truncation outweighs the rounding of single precision, which is twice as fast.
 SINGLE_PRECISION_BOND = 48

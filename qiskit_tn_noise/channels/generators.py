@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..errors import TNNoiseError
-from .pauli import LETTERS, PAULIS, pauli_basis
+from ..numerics.pauli import LETTERS, PAULIS, pauli_basis
 
 _NAME = re.compile(r"([GHST]):([IXYZ]{1,2})|D:([IXYZ]{1,2})([+-]i?)([IXYZ]{1,2})")
 _PHASES = {"+": 1, "-": -1, "+i": 1j, "-i": -1j}

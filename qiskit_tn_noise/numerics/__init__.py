@@ -1,0 +1,1 @@
+"""Graphs, Pauli algebra and tensor networks. Nothing here knows of circuits or of noise."""
