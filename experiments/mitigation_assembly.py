@@ -7,9 +7,9 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap
 
 from qiskit_tn_noise import Channel, NoiseProfile
-from qiskit_tn_noise.numerics.bricks import Brick, merge
 from qiskit_tn_noise.channels.layer import layer_blocks
 from qiskit_tn_noise.mitigation.limit import infinite_shots
+from qiskit_tn_noise.numerics.bricks import Brick, merge
 from qiskit_tn_noise.simulation import brickwork_layers, realistic_noise
 from qiskit_tn_noise.transpiler import cut_circuit
 
@@ -26,16 +26,16 @@ def channel(layer: QuantumCircuit, spectators: float, seed: int) -> Channel:
         rng = np.random.default_rng([seed, kind, site])
         scales = dict.fromkeys(("pauli", "coherent", "relaxation"), scale)
         noise = realistic_noise(QuantumCircuit(size), seed=rng, **scales).channels[0]
-        return [Brick(site + brick.site, brick.ptm) for brick in noise.bricks]
+        return [Brick(tuple(site + k for k in sites), ptm) for sites, ptm in noise.bricks]
 
     for block in layer_blocks(layer):
-        bricks += drawn(len(block), block.start, len(block), 1.0 if len(block) == 2 else 0.3)
+        bricks += drawn(len(block), block[0], len(block), 1.0 if len(block) == 2 else 0.3)
     for site in range(width - 1):
         bricks += drawn(2, site, 0, 0.1)
     dephasing = np.diag([1, 1 - 2 * spectators, 1 - 2 * spectators, 1])
     for block in layer_blocks(layer):
-        near = [site for site in (block.start - 1, block.stop) if 0 <= site < width]
-        bricks += [Brick(site, dephasing) for site in near if len(block) == 2]
+        near = [site for site in (block[0] - 1, block[-1] + 1) if 0 <= site < width]
+        bricks += [Brick((site,), dephasing) for site in near if len(block) == 2]
     return Channel(width, bricks=merge(bricks))
 
 

@@ -63,7 +63,7 @@ def with_quimb(noisy: NoisyCircuit, observable: Terms, bond: int) -> float:
         for step in sheet[:: -1 if level % 2 else 1]:
             gate = np.kron(step.ideal, np.linalg.inv(step.noisy).T)
             if len(step.sites) == 1:
-                state.gate_(gate, step.site, contract=True)
+                state.gate_(gate, step.sites[0], contract=True)
                 info.clear()
                 continue
             gate = gate.reshape((4,) * 8).transpose(0, 2, 1, 3, 4, 6, 5, 7).reshape(256, 256)

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple, Protocol, overload
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..numerics.graph import Sites
 from ..tables import Table
 from .channel import Channel
+from .generators import family, generator, support
 from .layer import layer_blocks
+from .marginals import process_fidelities
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .rates import read_terms
 from .report import FitReport
 from .spam import SPAM
-from .generators import family, generator, support
 
 _PRINTED_ROWS = 12
 
@@ -152,14 +154,12 @@ def error_account(profile: _Profile) -> ErrorAccount:
 
 def fidelities(profile: _Profile) -> list[Fidelity]:
     """For each layer, its fidelity on the whole chain and then on the qubits of each gate."""
+    fitted = profile.parameters
     results = []
     for index, (layer, channel) in enumerate(zip(profile.layers, profile.channels, strict=True)):
-        tensors, whole = channel.to_arrays(), range(profile.num_qubits)
-        for sites in [whole, *(b for b in layer_blocks(layer) if 1 < len(b) < len(whole))]:
-            vector = np.ones(1)
-            for site, tensor in enumerate(tensors):
-                vector = vector @ (tensor.trace(0, 1, 2) / 4 if site in sites else tensor[:, 0, 0])
-            value, fitted = float(vector[0]), profile.parameters
+        whole = tuple(range(profile.num_qubits))
+        places = [whole, *(block for block in layer_blocks(layer) if 1 < len(block) < len(whole))]
+        for sites, value in zip(places, process_fidelities(channel, places), strict=True):
             std = None if fitted is None else value * _log_fidelity_std(fitted, index, sites)
             qubits = tuple(profile.physical_qubits[site] for site in sites)
             results.append(Fidelity(index, qubits, value, std))
@@ -173,7 +173,7 @@ def _terms(slots: Sequence[Slot]) -> Iterator[tuple[Slot, str]]:
 def _key(slot: Slot, term: str) -> tuple[int, tuple[int, ...], str, str]:
     offsets = support(term)
     label = re.sub("[IXYZ]+", lambda pauli: "".join(pauli[0][k] for k in offsets), term[2:])
-    return slot.layer, tuple(slot.site + k for k in offsets), family(term), label
+    return slot.layer, slot.sites_of(term), family(term), label
 
 
 def _infidelity(term: str, value: float) -> float:
@@ -189,12 +189,13 @@ def _decay_rates(term: str) -> np.ndarray:
     return np.linalg.eigvals(generator(term)).round(6)
 
 
-def _log_fidelity_std(fitted: Parameters, layer: int, sites: range) -> float:
+def _log_fidelity_std(fitted: Parameters, layer: int, sites: Sites) -> float:
+    wanted = set(sites)
     gradient = np.zeros(len(fitted.values))
     for slot, span in zip(fitted.slots, fitted.spans, strict=True):
-        if slot.layer == layer and sites.start - slot.width < slot.site < sites.stop:
+        if slot.layer == layer and not wanted.isdisjoint(slot.sites):
             for index, term in enumerate(slot.terms, span.start):
-                if any(slot.site + offset in sites for offset in support(term)):
+                if not wanted.isdisjoint(slot.sites_of(term)):
                     # The slope of the term's infidelity, to leading order.
                     by_rate = -generator(term).diagonal().mean()
                     gradient[index] = fitted.values[index] / 2 if term[0] == "H" else by_rate
@@ -204,8 +205,8 @@ def _log_fidelity_std(fitted: Parameters, layer: int, sites: range) -> float:
 def _read_off(profile: _Profile) -> Iterator[tuple[Slot, str, float]]:
     """The terms of the logarithm of each channel's action on sites and on neighbours."""
     for layer, channel in enumerate(profile.channels):
-        for (site, term), value in read_terms(channel).items():
-            yield Slot(layer, site, len(support(term)), ()), term, value
+        for (sites, term), value in read_terms(channel).items():
+            yield Slot(layer, sites, ()), term, value
 
 
 def _spam_errors(profile: _Profile) -> list[ErrorTerm]:

@@ -10,11 +10,14 @@ import numpy as np
 from qiskit.quantum_info import PTM, Pauli, PauliLindbladMap
 
 from ..errors import TNNoiseError, require_integer
-from . import lindblad
 from ..numerics import lpdo, mpo
-from ..numerics.bricks import Brick, brick_from_operation, invert, merge
+from ..numerics.bricks import Brick, invert, merge
+from ..numerics.graph import Graph
 from ..numerics.mpo_inverse import DEFAULT_MAX_BOND, invert_mpo
 from ..numerics.pauli import pauli_indices, reverse_sites
+from . import lindblad
+from .marginals import marginals, process_fidelities
+from .operations import brick_from_operation
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, TensorNetwork
@@ -69,7 +72,7 @@ class Channel:
         for entry in operations:
             if not isinstance(entry, Sequence) or len(entry) != 2:
                 raise TNNoiseError(f"Expected a pair (operation, qubits), not {entry!r}.")
-            bricks.append(brick_from_operation(entry[0], entry[1], num_qubits))
+            bricks.append(brick_from_operation(entry[0], entry[1], Graph.path(num_qubits)))
         return cls(num_qubits, bricks=merge(bricks))
 
     @classmethod
@@ -138,14 +141,16 @@ class Channel:
         non-unital parts are dropped, and longer terms are folded into shorter ones. Where the
         twirl is not of this form, some rates can be negative.
         """
+        graph = Graph.path(self.num_qubits)
         bricks = self.bricks
         if (
             bricks
             and lindblad.is_pauli_damping(bricks)
             and all(brick.ptm.diagonal().all() for brick in bricks)
         ):
-            return lindblad.rates_from_bricks(self.num_qubits, bricks)
-        return lindblad.rates_from_mpo(self._tensors())
+            return lindblad.rates_from_bricks(graph, bricks)
+        places = graph.singles + graph.couplers
+        return lindblad.rates_from_marginals(graph, map(Brick, places, marginals(self, places)))
 
     def ptm_element(self, out: Pauli | str, in_: Pauli | str) -> float:
         """``Tr[out N(in_)] / 2^n`` for two Paulis or labels, with site 0 rightmost."""
@@ -161,7 +166,7 @@ class Channel:
 
     def process_fidelity(self) -> float:
         """The process fidelity to the identity."""
-        return mpo.overlap(self._tensors(), mpo.identity(self.num_qubits))
+        return process_fidelities(self, [tuple(range(self.num_qubits))])[0]
 
     def inverse(
         self, *, tolerance: float | None = None, max_bond: int = DEFAULT_MAX_BOND

@@ -10,7 +10,9 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from ..errors import TNNoiseError
-from ..numerics.bricks import Brick, embed, merge
+from ..numerics.bricks import Brick, merge
+from ..numerics.graph import Graph, Sites, Tiling
+from ..numerics.pauli import ptm_from_kraus, reverse_sites
 from .definitions import (
     MAX_LAYER_EXPANSION,
     check_expansion,
@@ -19,7 +21,6 @@ from .definitions import (
     is_ambiguous,
     spelled_out,
 )
-from ..numerics.pauli import ptm_from_kraus, reverse_sites
 
 
 def check_layers(layers: QuantumCircuit | Sequence[QuantumCircuit]) -> list[QuantumCircuit]:
@@ -47,16 +48,17 @@ def _is_unclear(operation: Operation) -> bool:
     return is_abstract(operation) or is_ambiguous(operation)
 
 
-def layer_gates(layer: QuantumCircuit) -> list[tuple[int, np.ndarray]]:
-    """Each gate's lowest site and its unitary in site order, in time order."""
+def layer_gates(layer: QuantumCircuit) -> list[tuple[Sites, np.ndarray]]:
+    """Each gate's sites and its unitary in site order, in time order."""
     if layer.parameters:
         names = ", ".join(parameter.name for parameter in layer.parameters)
         raise TNNoiseError(f"The layer has unbound parameters ({names}). Assign them first.")
     operations = list(_operations(layer, range(layer.num_qubits)))
     pairs = [(sites[0], sites[1]) for _, sites in operations if len(sites) == 2]
+    graph = Graph.path(layer.num_qubits)
     gates = []
     for operation, sites in operations:
-        if max(sites) - min(sites) > 1:
+        if not graph.holds(sites):
             order = chain_order(range(layer.num_qubits), pairs)
             remedy = f"The order {order} would be a chain." if order else "No order makes them one."
             raise TNNoiseError(
@@ -71,7 +73,8 @@ def layer_gates(layer: QuantumCircuit) -> list[tuple[int, np.ndarray]]:
             ) from error
         if not np.isfinite(unitary).all():
             raise TNNoiseError(f"The layer's gate {operation.name!r} has a non-finite parameter.")
-        gates.append((min(sites), reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary))
+        ordered = reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary
+        gates.append((tuple(sorted(sites)), ordered))
     return gates
 
 
@@ -106,38 +109,40 @@ def refuse_stretch(operation: Operation) -> None:
 
 def layer_bricks(layer: QuantumCircuit) -> list[Brick]:
     """The ideal layer as few bricks, in time order."""
-    return merge(Brick(site, ptm_from_kraus(unitary)) for site, unitary in layer_gates(layer))
+    return merge(Brick(sites, ptm_from_kraus(unitary)) for sites, unitary in layer_gates(layer))
 
 
-def layer_blocks(layer: QuantumCircuit) -> list[range]:
-    """The runs of sites that the layer's gates join. An idle site is a block of its own."""
-    joined = {site + 1 for site, unitary in layer_gates(layer) if len(unitary) == 4}
-    starts = [site for site in range(layer.num_qubits + 1) if site not in joined]
-    return list(map(range, starts, starts[1:]))
+def layer_couplers(layer: QuantumCircuit) -> list[Sites]:
+    """The sites of each two-qubit gate."""
+    return [sites for sites, _ in layer_gates(layer) if len(sites) == 2]
+
+
+def layer_blocks(layer: QuantumCircuit) -> list[Sites]:
+    """The groups of sites that the layer's gates join. An idle site is a block of its own."""
+    return Graph(layer.num_qubits, layer_couplers(layer)).pieces()
 
 
 def is_one_sheet(layer: QuantumCircuit) -> bool:
-    """Whether no site is joined to both of its neighbours."""
+    """Whether no site is joined to two others."""
     return all(len(block) <= 2 for block in layer_blocks(layer))
 
 
+def sheet_tiling(layer: QuantumCircuit) -> Tiling:
+    """The tiles of a one-sheet layer: its gates, and its idle sites, in pairs where they can be."""
+    graph = Graph.path(layer.num_qubits)
+    pairs = set(layer_couplers(layer))
+    idle = set(range(graph.num_sites)).difference(*pairs)
+    for coupler in graph.couplers:
+        if idle.issuperset(coupler):
+            pairs.add(coupler)
+            idle.difference_update(coupler)
+    return Tiling(graph, sorted([*pairs, *((site,) for site in idle)]))
+
+
 def sheet_bricks(layer: QuantumCircuit) -> list[Brick]:
-    """A one-sheet layer as bricks that tile the chain, with neighbouring idle sites paired."""
-    tiles: list[range] = []
-    for block in layer_blocks(layer):
-        if tiles and len(tiles[-1]) == len(block) == 1:
-            tiles[-1] = range(tiles[-1].start, block.stop)
-        else:
-            tiles.append(block)
-    gates = layer_bricks(layer)
-    sheet = []
-    for tile in tiles:
-        ptm = np.eye(4 ** len(tile))
-        for gate in gates:
-            if gate.site in tile:
-                ptm = embed(gate, tile.start, len(tile)) @ ptm
-        sheet.append(Brick(tile.start, ptm))
-    return sheet
+    """A one-sheet layer as a brick on each of its tiles."""
+    blanks = [Brick(tile, np.eye(4 ** len(tile))) for tile in sheet_tiling(layer).tiles]
+    return merge([*blanks, *layer_bricks(layer)])
 
 
 def chain_order(qubits: Iterable[int], pairs: Iterable[tuple[int, int]]) -> list[int] | None:

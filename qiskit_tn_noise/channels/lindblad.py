@@ -1,54 +1,60 @@
-"""Between sparse Pauli-Lindblad maps and channels on a chain."""
+"""Between sparse Pauli-Lindblad maps and channels."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from qiskit.quantum_info import PauliLindbladMap
 
 from ..errors import TNNoiseError
 from ..numerics.bricks import Brick, merge
-from ..numerics.pauli import COMMUTATION, LETTERS, PAULIS, ptm_from_kraus
+from ..numerics.graph import Graph, Sites
+from ..numerics.pauli import COMMUTATION, LETTERS, PAULIS, commutation, ptm_from_kraus
+
+# The rounding of a logarithm near 1, summed over a brick's entries.
+_ROUNDED_RATE = 1e-13
 
 
 def bricks_from_rates(noise: PauliLindbladMap) -> list[Brick]:
     """The bricks of a Pauli-Lindblad map, in time order."""
+    graph = Graph.path(noise.num_qubits)
     near, far = [], []
     for letters, qubits, rate in noise.to_sparse_list():
         if not np.isfinite(rate):
             raise TNNoiseError(f"The term {letters} on qubits {qubits} has the rate {rate}.")
         if not letters or not rate:
             continue
-        first = min(qubits)
-        indices = np.zeros(max(qubits) - first + 1, dtype=int)
-        indices[np.array(qubits) - first] = [LETTERS.index(letter) for letter in letters]
-        if len(indices) <= 2:
-            near.append(_damping(first, indices, rate))
+        paulis = {qubit: LETTERS.index(p) for qubit, p in sorted(zip(qubits, letters, strict=True))}
+        if graph.holds(qubits):
+            near.append(_damping(paulis, rate))
         else:
-            far.extend(_long_term(first, indices, rate))
-    # Pauli channels commute, so they can be sorted into two sheets.
-    near.sort(key=lambda brick: (brick.width, brick.site % 2, brick.site))
+            far.extend(_long_term(paulis, rate))
+    # Pauli channels commute, so they can be sorted into few sheets.
+    near.sort(key=lambda brick: (brick.width, graph.colour(brick.sites), brick.sites))
     return merge(near + far)
 
 
-def _damping(site: int, indices: np.ndarray, rate: float) -> Brick:
-    signs = reduce(np.kron, COMMUTATION[indices])
-    return Brick(site, np.diag(np.exp(rate * (signs - 1))))
+def _damping(paulis: dict[int, int], rate: float) -> Brick:
+    signs = reduce(np.kron, [COMMUTATION[pauli] for pauli in paulis.values()])
+    return Brick(tuple(paulis), np.diag(np.exp(rate * (signs - 1))))
 
 
-def _long_term(first: int, indices: np.ndarray, rate: float) -> list[Brick]:
-    """Clifford bricks carry the Pauli onto its last site, where it is a one-site term."""
-    ladder, carried = [], indices[0]
-    for site, index in enumerate(indices[1:], first):
-        if index:
-            control, flip = PAULIS[carried], PAULIS[1 + index % 3]
+def _long_term(paulis: dict[int, int], rate: float) -> list[Brick]:
+    """Clifford bricks carry the Pauli along the chain to its last site, as a one-site term."""
+    first, last = min(paulis), max(paulis)
+    carried = paulis[first]
+    ladder = []
+    for coupler in pairwise(range(first, last + 1)):
+        if met := paulis.get(coupler[1]):
+            control, flip = PAULIS[carried], PAULIS[1 + met % 3]
             unitary = np.kron(PAULIS[0] + control, PAULIS[0]) + np.kron(PAULIS[0] - control, flip)
-            ladder.append(Brick(site, ptm_from_kraus(unitary / 2)))
-            carried = index
+            ladder.append(Brick(coupler, ptm_from_kraus(unitary / 2)))
+            carried = met
         else:
-            ladder.append(Brick(site, ptm_from_kraus(np.eye(4)[[0, 2, 1, 3]])))
-    undone = [Brick(brick.site, brick.ptm.T) for brick in reversed(ladder)]
-    return [*ladder, _damping(first + len(indices) - 1, np.array([carried]), rate), *undone]
+            ladder.append(Brick(coupler, ptm_from_kraus(np.eye(4)[[0, 2, 1, 3]])))
+    undone = [Brick(brick.sites, brick.ptm.T) for brick in reversed(ladder)]
+    return [*ladder, _damping({last: carried}, rate), *undone]
 
 
 def is_pauli_damping(bricks: Sequence[Brick]) -> bool:
@@ -56,63 +62,56 @@ def is_pauli_damping(bricks: Sequence[Brick]) -> bool:
     return all(np.array_equal(b.ptm, np.diag(np.abs(b.ptm.diagonal()))) for b in bricks)
 
 
-def rates_from_bricks(num_qubits: int, bricks: Sequence[Brick]) -> PauliLindbladMap:
+def rates_from_bricks(graph: Graph, bricks: Sequence[Brick]) -> PauliLindbladMap:
     """The rates of bricks that only shrink Paulis.
 
     Each brick is read on its own, so a large rate does not drown its neighbours in rounding.
     """
-    singles = np.zeros((num_qubits, 4))
-    pairs = np.zeros((num_qubits - 1, 4, 4))
-    for brick in bricks:
+    rates = _no_rates(graph)
+    for sites, ptm in bricks:
         # A Pauli that is erased gets the smallest fidelity of a float, and so a rate in the 100s.
-        logs = np.log(np.maximum(brick.ptm.diagonal(), np.finfo(float).tiny))
-        if brick.width == 1:
-            singles[brick.site] += COMMUTATION @ logs / 4
-        else:
-            rates = COMMUTATION @ logs.reshape(4, 4) @ COMMUTATION / 16
-            singles[brick.site] += rates[:, 0]
-            singles[brick.site + 1] += rates[0]
-            pairs[brick.site] += rates
-    return _as_map(singles, pairs)
+        own = _rates_of(np.maximum(ptm.diagonal(), np.finfo(float).tiny))
+        rates[sites] += own
+        if len(sites) == 2:
+            rates[sites[:1]] += own[:, 0]
+            rates[sites[1:]] += own[0]
+    return _as_map(graph, rates)
 
 
-def _as_map(singles: np.ndarray, pairs: np.ndarray) -> PauliLindbladMap:
-    """From rates by ``(site, Pauli)`` and ``(bond, Pauli, Pauli)``. Those with an I are unused."""
-    terms = [
-        (LETTERS[a + 1] + LETTERS[b + 1], [site, site + 1], rate)
-        for (site, a, b), rate in np.ndenumerate(pairs[:, 1:, 1:])
-    ]
-    terms += [(LETTERS[a + 1], [site], rate) for (site, a), rate in np.ndenumerate(singles[:, 1:])]
-    kept = [term for term in terms if abs(term[2]) > 1e-13]
-    return PauliLindbladMap.from_sparse_list(kept, num_qubits=len(singles))
-
-
-def rates_from_mpo(tensors: Sequence[np.ndarray]) -> PauliLindbladMap:
-    """The nearest-neighbour map with the same fidelities on one site and on two neighbours."""
-    num_qubits = len(tensors)
-    diagonal = [np.einsum("loor->lor", tensor) for tensor in tensors]
-    left, right = [np.ones(1)], [np.ones(1)]
-    for forward, backward in zip(diagonal, reversed(diagonal), strict=True):
-        left.append(left[-1] @ forward[:, 0])
-        right.insert(0, backward[:, 0] @ right[0])
-
-    def log_fidelities(site: int, width: int) -> np.ndarray:
-        block = left[site]
-        for tensor in diagonal[site : site + width]:
-            block = np.tensordot(block, tensor, 1)
-        fidelities = block @ right[site + width]
-        if fidelities.min() <= 0:
+def rates_from_marginals(graph: Graph, marginals: Iterable[Brick]) -> PauliLindbladMap:
+    """The map on sites and couplers that has the Pauli fidelities of their marginals."""
+    rates = _no_rates(graph)
+    for sites, ptm in marginals:
+        if ptm.diagonal().min() <= 0:
             raise TNNoiseError(
-                f"A Pauli fidelity on qubits {list(range(site, site + width))} of the chain is not "
-                "positive, so the channel has no Pauli-Lindblad form. Use to_arrays() instead."
+                f"A Pauli fidelity on qubits {list(sites)} of the chain is not positive, so the "
+                "channel has no Pauli-Lindblad form. Use to_arrays() instead."
             )
-        return np.log(fidelities)
+        own = _rates_of(ptm.diagonal())
+        rates[sites] += own
+        if len(sites) == 2:
+            # A site's own fidelities count the pair terms that touch it.
+            rates[sites[:1]] -= own[:, 1:].sum(axis=1)
+            rates[sites[1:]] -= own[1:].sum(axis=0)
+    return _as_map(graph, rates)
 
-    singles = np.array([COMMUTATION @ log_fidelities(site, 1) / 4 for site in range(num_qubits)])
-    pairs = np.zeros((num_qubits - 1, 4, 4))
-    for site in range(num_qubits - 1):
-        pairs[site] = COMMUTATION @ log_fidelities(site, 2) @ COMMUTATION / 16
-        # A site's own fidelities count the pair terms that touch it.
-        singles[site, 1:] -= pairs[site, 1:, 1:].sum(axis=1)
-        singles[site + 1, 1:] -= pairs[site, 1:, 1:].sum(axis=0)
-    return _as_map(singles, pairs)
+
+def _rates_of(fidelities: np.ndarray) -> np.ndarray:
+    """The rates on one site or two, with an axis for the Pauli of each."""
+    width = 1 if len(fidelities) == 4 else 2
+    return (commutation(width) @ np.log(fidelities) / 4**width).reshape((4,) * width)
+
+
+def _no_rates(graph: Graph) -> dict[Sites, np.ndarray]:
+    return {sites: np.zeros((4,) * len(sites)) for sites in graph.couplers + graph.singles}
+
+
+def _as_map(graph: Graph, rates: dict[Sites, np.ndarray]) -> PauliLindbladMap:
+    """Entries with an I are unused."""
+    terms = [
+        ("".join(LETTERS[pauli] for pauli in paulis), list(sites), rate)
+        for sites, own in rates.items()
+        for paulis, rate in np.ndenumerate(own)
+        if all(paulis) and abs(rate) > _ROUNDED_RATE
+    ]
+    return PauliLindbladMap.from_sparse_list(terms, num_qubits=graph.num_sites)

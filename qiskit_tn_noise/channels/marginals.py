@@ -1,24 +1,66 @@
-"""Any channel as two sheets of bricks: its action on tiles, and what joins them."""
+"""A channel's action on a few sites, and channels that are put together from such marginals.
 
+A marginal is what the channel does to some sites while all others start fully mixed and are then
+ignored.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..numerics import mpo
 from ..numerics.bricks import Brick
-from .channel import Channel
+from ..numerics.graph import Sites, Tiling, left_site
+from ..numerics.light_cone import Marginals
+
+if TYPE_CHECKING:
+    from .channel import Channel
+
+# With more two-site bricks than this on a site, light cones grow and an MPO is cheaper.
+_MOST_BRICKS_ON_A_SITE = 4
 
 
-def two_sheets(channel: Channel, tiles: Sequence[range]) -> list[Brick]:
-    """A brick on each tile of one or two sites, then one on each bond between tiles.
-
-    Their product has the channel's action on every site and every two neighbours, up to terms of
-    second order in the noise. What reaches further is lost.
-    """
+def marginals(channel: Channel, places: Sequence[Sites]) -> list[np.ndarray]:
+    """The transfer matrix on each place, which is one site or a coupler."""
+    if (cones := _light_cones(channel)) is not None:
+        return [cones.ptm(sites) for sites in places]
     tensors = channel.to_arrays()
-    singles, pairs = mpo.marginals(tensors, 1), mpo.marginals(tensors, 2)
-    bricks = [Brick(t.start, (singles if len(t) == 1 else pairs)[t.start]) for t in tiles]
-    for site in (tile.start - 1 for tile in tiles[1:]):
-        apart = np.kron(singles[site], singles[site + 1])
-        bricks.append(Brick(site, pairs[site] @ np.linalg.pinv(apart)))
-    return bricks
+    by_width = {width: mpo.marginals(tensors, width) for width in set(map(len, places))}
+    return [by_width[len(sites)][left_site(sites)] for sites in places]
+
+
+def process_fidelities(channel: Channel, places: Sequence[Sites]) -> list[float]:
+    """The process fidelity of the marginal on each place, which is any sites."""
+    if (cones := _light_cones(channel)) is not None:
+        return [cones.process_fidelity(sites) for sites in places]
+    tensors = channel.to_arrays()
+    return [mpo.process_fidelity(tensors, sites) for sites in places]
+
+
+def _light_cones(channel: Channel) -> Marginals | None:
+    if channel.bricks is None:
+        return None
+    counts = Counter(site for brick in channel.bricks if brick.width == 2 for site in brick.sites)
+    is_shallow = max(counts.values(), default=0) <= _MOST_BRICKS_ON_A_SITE
+    return Marginals(channel.bricks) if is_shallow else None
+
+
+def from_marginals(tiling: Tiling, ptms: Sequence[np.ndarray]) -> list[Brick]:
+    """A brick on each of the tiling's places, from the marginal there.
+
+    Their product has those marginals, up to terms of second order in the noise. What reaches
+    beyond a coupler is lost.
+    """
+    on_tiles = ptms[: len(tiling.tiles)]
+    # The tiles hold each site's own noise already.
+    on_joints = [pair @ np.linalg.pinv(uncorrelated(pair)) for pair in ptms[len(on_tiles) :]]
+    return list(map(Brick, tiling.places, [*on_tiles, *on_joints]))
+
+
+def uncorrelated(pair: np.ndarray) -> np.ndarray:
+    """The product of a two-site channel's marginals."""
+    return np.kron(pair[::4, ::4], pair[:4, :4])

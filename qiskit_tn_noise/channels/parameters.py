@@ -11,9 +11,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from ..numerics.bricks import Brick
+from ..numerics.graph import Sites
 from .channel import Channel
+from .generators import exponential_derivatives, generators, support
 from .spam import SPAM, povms_from_flips
-from .generators import exponential_derivatives, generators
 
 #: The parameters of one site's SPAM. ``flip`` is shared by the bases, ``extra`` adds to it in one
 #: basis, and ``tilt`` leans a basis's axis toward another.
@@ -30,12 +31,19 @@ class Slot(NamedTuple):
     """The place of one noise brick, and the terms of its generator."""
 
     layer: int
-    site: int
-    width: int
+    sites: Sites
     terms: tuple[str, ...]
 
+    @property
+    def width(self) -> int:
+        return len(self.sites)
+
+    def sites_of(self, term: str) -> Sites:
+        """The sites that one of the terms acts on."""
+        return tuple(self.sites[offset] for offset in support(term))
+
     def brick(self, values: np.ndarray) -> Brick:
-        return Brick(self.site, expm(self._total(values)))
+        return Brick(self.sites, expm(self._total(values)))
 
     def derivatives(self, values: np.ndarray, terms: tuple[str, ...] | None = None) -> np.ndarray:
         """The derivative of the brick by each of ``terms``; by default, by its own."""

@@ -11,6 +11,7 @@ from qiskit.circuit import CircuitInstruction
 
 from .. import archive
 from ..errors import TNNoiseError, require_integer
+from ..numerics.pauli import parse_basis, parse_preparation
 from ..tables import Table
 from . import storage
 from .account import ErrorAccount, Fidelity, error_account, fidelities
@@ -18,7 +19,6 @@ from .channel import Channel
 from .layer import check_layers, check_physical_qubits
 from .learner import cut_to_chain, learner_layers, learner_metadata
 from .parameters import Parameters
-from ..numerics.pauli import parse_basis, parse_preparation
 from .probabilities import outcome_probabilities
 from .report import FitReport
 from .spam import SPAM

@@ -14,11 +14,12 @@ from qiskit.quantum_info import Operator
 
 from ..archive import check_width
 from ..numerics.bricks import Brick
+from ..numerics.graph import Graph, Sites
 from .channel import Channel
+from .generators import generator
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .report import FitReport
 from .spam import SPAM
-from .generators import generator
 
 Arrays = dict[str, np.ndarray]
 _STANDARD = get_standard_gate_name_mapping()
@@ -136,10 +137,9 @@ def decode_channel(fields: Mapping[str, Any], flat: np.ndarray, num_qubits: int)
     ]
     if form == "local":
         places = [_place(sites, num_qubits) for sites in fields["sites"]]
-        if shapes != [(4**width,) * 2 for _, width in places]:
+        if shapes != [(4 ** len(sites),) * 2 for sites in places]:
             raise ValueError("a brick does not fit its sites")
-        bricks = [Brick(site, ptm) for (site, _), ptm in zip(places, tensors, strict=True)]
-        return Channel(num_qubits, bricks=bricks)
+        return Channel(num_qubits, bricks=map(Brick, places, tensors))
     dim, rank = {"lpdo": (2, 5), "mpo": (4, 4)}[form]
     if (
         fields["bonds"] != _bonds(num_qubits)
@@ -171,10 +171,7 @@ def encode_parameters(parameters: Parameters, arrays: Arrays) -> dict[str, Any]:
     arrays["parameters/factor"] = parameters.factor
     if parameters.fixed_spam is not None:
         encode_spam(parameters.fixed_spam, "parameters/", arrays)
-    slots = [
-        {"layer": s.layer, "sites": list(range(s.site, s.site + s.width)), "terms": s.terms}
-        for s in parameters.slots
-    ]
+    slots = [{"layer": s.layer, "sites": list(s.sites), "terms": s.terms} for s in parameters.slots]
     return {"slots": slots, "spam_terms": SPAM_TERMS if parameters.fixed_spam is None else None}
 
 
@@ -183,7 +180,7 @@ def decode_parameters(
 ) -> Parameters:
     slots = []
     for entry in fields["slots"]:
-        slot = Slot(entry["layer"], *_place(entry["sites"], num_qubits), tuple(entry["terms"]))
+        slot = Slot(entry["layer"], _place(entry["sites"], num_qubits), tuple(entry["terms"]))
         if slot.layer not in range(num_layers) or any(
             len(generator(term)) != 4**slot.width for term in slot.terms
         ):
@@ -229,17 +226,16 @@ def decode_report(fields: dict[str, Any], num_layers: int, num_qubits: int) -> F
 
 
 def _bonds(num_qubits: int) -> list[list[int]]:
-    return [[site, site + 1] for site in range(num_qubits - 1)]
+    return [list(coupler) for coupler in Graph.path(num_qubits).couplers]
 
 
-def _place(sites: list[int], num_qubits: int) -> tuple[int, int]:
-    """The first site and the width of a brick."""
-    first = sites[0]
-    if type(first) is not int or sites not in ([first], [first, first + 1]):
-        raise ValueError(f"the sites {sites} are not neighbours")
-    if first < 0 or sites[-1] >= num_qubits:
-        raise ValueError(f"the sites {sites} are not on the chain")
-    return first, len(sites)
+def _place(sites: list[int], num_qubits: int) -> Sites:
+    """The sites of a brick."""
+    if not all(type(site) is int for site in sites) or not Graph.path(num_qubits).holds(sites):
+        raise ValueError(f"the sites {sites} are not one site or two neighbours of the chain")
+    if sites != sorted(sites):
+        raise ValueError(f"the sites {sites} do not ascend")
+    return tuple(sites)
 
 
 def _finite(array: np.ndarray, shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..numerics import mpo
 from ..numerics.bricks import Brick
+from ..numerics.graph import Sites
+from ..numerics.pauli import COMMUTATION, commutation, pauli_places, paulis_at
 from .layer import layer_bricks
-from ..numerics.pauli import COMMUTATION
 
 #: In this many balanced draws, two neighbours see each pair of Paulis once after every layer.
 BLOCK = 16
@@ -38,18 +38,17 @@ class Twirl:
         generators = np.kron(np.eye(n, dtype=np.uint8), np.array([[1], [2]], dtype=np.uint8))
         rows = np.hstack([generators, generators])  # after, then before
         for brick in layer_bricks(layer):
-            span = slice(brick.site, brick.site + brick.width)
-            digits = 4 ** np.arange(brick.width)[::-1]
-            signs = reduce(np.kron, [COMMUTATION] * brick.width)
+            sites = list(brick.sites)
+            signs = commutation(brick.width)
             passes = np.abs(brick.ptm).max(axis=0) > 1 - CLIFFORD_TOLERANCE
             # A Pauli is in the subgroup that passes if it commutes with that subgroup's commutant.
             for check in signs[(signs[:, passes] > 0).all(axis=1)]:
-                failing = np.flatnonzero(check[rows[:, span] @ digits] < 0)
+                failing = np.flatnonzero(check[pauli_places(rows[:, sites])] < 0)
                 if len(failing):
                     rows[failing[1:]] ^= rows[failing[0]]
                     rows = np.delete(rows, failing[0], axis=0)
-            images = np.abs(brick.ptm).argmax(axis=0)[rows[:, span] @ digits]
-            rows[:, span] = images[:, None] // digits % 4
+            images = np.abs(brick.ptm).argmax(axis=0)[pauli_places(rows[:, sites])]
+            rows[:, sites] = paulis_at(images, brick.width)
         rows = _echelon(rows, n)
         return cls(rows[:, n:], rows[:, :n])
 
@@ -70,7 +69,7 @@ class Twirl:
 
         return product(self.before), product(self.after)
 
-    def mask(self, sites: range) -> np.ndarray:
+    def mask(self, sites: Sites) -> np.ndarray:
         """The entries of a transfer matrix on ``sites`` that survive the twirl."""
         signs = np.ones((len(self.after), 1))
         for site in sites:
@@ -80,7 +79,7 @@ class Twirl:
 
     def each_brick(self, bricks: Sequence[Brick]) -> list[Brick]:
         """Each brick twirled by itself, which misses interference between bricks."""
-        return [Brick(brick.site, brick.ptm * self.mask(brick.sites)) for brick in bricks]
+        return [Brick(brick.sites, brick.ptm * self.mask(brick.sites)) for brick in bricks]
 
     def exactly(self, tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
         """The MPO of the twirled channel."""

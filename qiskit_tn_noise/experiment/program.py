@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..numerics.pauli import PAULIS
 from ..execution.cost import Pub
+from ..numerics.pauli import PAULIS
 from ..tables import Table
 from ..tomography.pulses import with_phases
 from ..tomography.rotations import BASIS_UNITARIES, FRAME_UNITARIES, PREPARATION_UNITARIES

@@ -5,9 +5,9 @@ from threadpoolctl import threadpool_limits
 
 from ..channels.channel import Channel
 from ..channels.layer import is_one_sheet
+from ..channels.marginals import from_marginals, marginals
 from ..channels.profile import NoiseProfile
 from ..channels.report import FitReport
-from ..channels.marginals import two_sheets
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..tomography.data import TomographyData
@@ -41,11 +41,10 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
                     "predicted. Check it with depths=(0, 1)."
                 )
             windows = WindowLikelihood(own, layer, np.zeros(len(own), dtype=int))
-            tiles = [tile.sites for tile in windows.tiles]
-            models = [
-                ([brick.ptm for brick in two_sheets(channels[layer], tiles)], spam)
-                for channels, spam in [(profile.channels, profile.spam), *variants]
-            ]
+            models = []
+            for channels, spam in [(profile.channels, profile.spam), *variants]:
+                ptms = marginals(channels[layer], windows.tiling.places)
+                models.append(([brick.ptm for brick in from_marginals(windows.tiling, ptms)], spam))
             check_layer(verdict, windows, models[:1], variants=models[1:])
             excuse_traces(verdict, windows, _tolerated_sites(profile.report, layer))
         if (data.depths == 0).any():

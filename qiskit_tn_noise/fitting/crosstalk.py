@@ -5,9 +5,10 @@ from functools import cache, reduce
 
 import numpy as np
 
-from ..numerics.pauli import COMMUTATION, LETTERS, batch_kron
 from ..channels.generators import generators
 from ..channels.twirl import Twirl
+from ..numerics.graph import Graph
+from ..numerics.pauli import COMMUTATION, LETTERS, batch_kron
 from .findings import CROSSTALK
 from .goodness import FALSE_ALARM, Verdict
 from .misfit import Miss
@@ -55,10 +56,10 @@ def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, surv
 
 def excuse_traces(verdict: Verdict, windows: WindowLikelihood, sites: Collection[int]) -> None:
     """Expect the scatter that a tolerated rotation of the sites leaves, up to one tile away."""
-    for number, tile in enumerate(windows.tiles):
-        if any(site in sites for site in tile.sites):
-            for near in windows.tiles[max(0, number - 1) : number + 2]:
-                verdict.excuse(windows.layer, near.sites)
+    tiling = windows.tiling
+    touched = {tiling.tile_of[site] for site in sites}
+    for tile in touched.union(*map(tiling.tile_graph.neighbours, touched)):
+        verdict.excuse(windows.layer, tiling.tiles[tile])
 
 
 def _is_twirled_away(letters: dict[int, str], twirl: Twirl) -> bool:
@@ -82,7 +83,7 @@ def distant_rotation_scores(
         turns, entries = _one_site_turns(tile.width)
         signs = batch.twirl_signs(tile)
         states = [repeat @ (signs[0] * batch.product_state(tile.sites)[..., None])]
-        effects = [reduce(batch_kron, batch.effects[tile.sites]) * signs[-1].mT]
+        effects = [reduce(batch_kron, batch.effects[list(tile.sites)]) * signs[-1].mT]
         for step in range(1, batch.depth):
             states.append(repeat @ (signs[step] * states[-1]))
             effects.append(effects[-1] @ repeat * signs[-1 - step].mT)
@@ -108,7 +109,7 @@ def check_distant_rotations(verdict: Verdict, layer: int, scores: np.ndarray) ->
     """Judge summed ``distant_rotation_scores``, for every two sites that are not neighbours."""
     n = scores.shape[1] // 3
     p_values, angles = (x.reshape(n, 3, n, 3).swapaxes(1, 2) for x in score_test(scores))
-    for a, b in np.transpose(np.triu_indices(n, 2)).tolist():
+    for a, b in np.transpose(Graph.path(n).distant_pairs()).tolist():
         best = p_values[a, b].argmin()
         miss = Miss.of_rotation(angles[a, b].flat[best])
         verdict.add(9 * p_values[a, b].flat[best], CROSSTALK, layer, (a, b), miss=miss)

@@ -38,7 +38,7 @@ class DepthOneLikelihood:
             bits.append(measured)
 
         for index, tile in enumerate(tiles):
-            site, bond = tile.site, ("brick", len(tiles) + index - 1)
+            site, bond = tile.sites[0], ("brick", len(tiles) + index - 1)
             state, effect, before = ("state", site), ("effect", site), ("effect", site - 1)
             if tile.width == 1 and index:
                 # A lone site meets the bond on its left first, and is measured with the next.

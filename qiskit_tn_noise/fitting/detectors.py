@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..channels.parameters import SPAM_TERMS, Parameters
-from ..numerics.pauli import BASIS_LETTERS, STATES
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
+from ..numerics.pauli import BASIS_LETTERS, STATES
 from ..tomography.data import TomographyData
 from .layout import families, initial_parameters, spam_indices
 from .newton import Slope, descend, total_slope
@@ -51,8 +51,7 @@ class DetectorLikelihood:
         # With no count in a cell, its probability is known to about one count and no better.
         weights = self._shots / (probabilities + 1 / np.maximum(self._shots, 1))
         fisher = np.einsum("qtabo,qabo,quabo->qtu", jacobian, weights, jacobian)
-        sites = (range(site, site + 1) for site in range(len(fisher)))
-        indices = (spam_indices(parameters, site) for site in sites)
+        indices = (spam_indices(parameters, [site]) for site in range(len(fisher)))
         return Slope(gradient, list(map(Block, indices, fisher)))
 
     def unseen(self, parameters: Parameters) -> np.ndarray:

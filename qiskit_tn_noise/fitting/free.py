@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics import mpo
 from ..channels.channel import Channel
 from ..channels.parameters import Parameters
 from ..channels.profile import NoiseProfile
 from ..channels.report import FitReport
 from ..channels.spam import SPAM
 from ..errors import TNNoiseWarning
+from ..numerics import mpo
 from ..tomography.data import TomographyData
 from .free_layer import CLEARLY_BETTER, FreeLayer, Task, fit_layer, nearest_free
 from .held_out import settings_of

@@ -8,10 +8,11 @@ from ..channels.channel import Channel
 from ..channels.layer import layer_blocks, layer_bricks
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
+from ..numerics.light_cone import brick_outcomes
 from ..tomography.data import TomographyData
 from .goodness import Comparison, Verdict
-from ..numerics.light_cone import brick_outcomes, window_losses, windows
 from .local_checks import check_distant_pairs, store_covariances
+from .markov_windows import window_losses, windows
 from .mpo_kernel import evolved_states, input_states
 
 # Narrower than the likelihood's windows: fewer outcomes make a sharper test, and name the place.

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.layer import sheet_bricks
+from ..channels.generators import all_terms, family, support
+from ..channels.layer import sheet_tiling
 from ..channels.parameters import SPAM_TERMS, Parameters, Slot
 from ..channels.spam import SPAM
-from ..channels.generators import all_terms, family, support
+from ..numerics.graph import Graph
 
 _SIGNED = ("rotation", "zz", "coupling", "tilt")
 # Starting above zero gives every outcome some probability.
@@ -19,12 +20,12 @@ _START = {"pauli": 5e-4, "flip": 0.02}
 def initial_parameters(
     num_qubits: int, layers: Sequence[QuantumCircuit], model: str, spam: SPAM | None
 ) -> Parameters:
-    """For each layer, a brick on each tile of its sheet and then one on each bond between."""
+    """For each layer, a brick on each tile of its sheet and then one on each joint."""
     slots = []
     for index, layer in enumerate(layers):
-        tiles = sheet_bricks(layer)
-        slots += [Slot(index, t.site, t.width, _terms(model, t.width, False)) for t in tiles]
-        slots += [Slot(index, t.site - 1, 2, _terms(model, 2, True)) for t in tiles[1:]]
+        tiling = sheet_tiling(layer)
+        slots += [Slot(index, tile, _terms(model, len(tile), False)) for tile in tiling.tiles]
+        slots += [Slot(index, joint, _terms(model, 2, True)) for joint in tiling.joints]
     size = sum(len(slot.terms) for slot in slots) + (spam is None) * num_qubits * len(SPAM_TERMS)
     blank = Parameters(
         num_qubits, len(layers), tuple(slots), np.zeros(size), spam, np.zeros((0, size))
@@ -78,13 +79,20 @@ def lower_bounds(parameters: Parameters) -> np.ndarray:
 
 def elimination_order(parameters: Parameters) -> np.ndarray:
     """The values, sorted so that the Fisher matrix stays sparse while it is factorized."""
-    places = [slot.site + (slot.width - 1) / 2 for slot in parameters.slots for _ in slot.terms]
+    couplers = [slot.sites for slot in parameters.slots if slot.width == 2]
+    ranks = Graph(parameters.num_qubits, couplers).elimination_ranks().tolist()
+    places = [slot.sites for slot in parameters.slots]
+    counts = [len(slot.terms) for slot in parameters.slots]
     if parameters.fixed_spam is None:
-        places += np.repeat(np.arange(parameters.num_qubits), len(SPAM_TERMS)).tolist()
-    return np.argsort(places, kind="stable")
+        places += [(site,) for site in range(parameters.num_qubits)]
+        counts += [len(SPAM_TERMS)] * parameters.num_qubits
+    first = [min(ranks[site] for site in sites) for sites in places]
+    last = [max(ranks[site] for site in sites) for sites in places]
+    return np.lexsort([np.repeat(last, counts), np.repeat(first, counts)])
 
 
-def spam_indices(parameters: Parameters, sites: range) -> np.ndarray:
+def spam_indices(parameters: Parameters, sites: Sequence[int]) -> np.ndarray:
     """Where the fitted SPAM values of the sites lie; empty if SPAM is fixed."""
     per_site = len(SPAM_TERMS) * (parameters.fixed_spam is None)
-    return parameters.spam_span.start + np.arange(sites.start * per_site, sites.stop * per_site)
+    starts = parameters.spam_span.start + per_site * np.array(sites, dtype=int)
+    return (starts[:, None] + np.arange(per_site)).ravel()

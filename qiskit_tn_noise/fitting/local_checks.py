@@ -5,11 +5,11 @@ from functools import reduce
 
 import numpy as np
 
-from ..numerics.bricks import Brick
 from ..channels.parameters import SPAM_TERMS, Parameters
-from ..numerics.pauli import batch_kron
 from ..channels.spam import SPAM
-from ..channels.generators import support
+from ..numerics.bricks import Brick
+from ..numerics.graph import Graph, Sites
+from ..numerics.pauli import batch_kron
 from ..tomography.data import TomographyData
 from .crosstalk import check_distant_rotations, distant_rotation_scores
 from .findings import CROSSTALK, DRIFT, NOT_CONVERGED
@@ -64,7 +64,7 @@ def check_layer(
             result[indices] = batch.ideal_outcomes(number)
         for found in (triples, pairs):
             for tile, probabilities in zip(tiles, found, strict=False):
-                store_covariances(linked, indices, tile.site, probabilities)
+                store_covariances(linked, indices, tile.sites[0], probabilities)
         if variants or data.num_qubits < 3:
             return 0.0
         own = [counts[indices] for counts in tile_counts]
@@ -85,9 +85,7 @@ def check_layer(
     for number, probabilities in enumerate(_by_tile(tiles, predicted)):
         arrays = (data.depths, tile_counts[number], probabilities, ideal[number])
         draws = [draw[number] for draw in tile_draws]
-        verdict.compare_decay(
-            Comparison(windows.layer, tuple(tiles[number].sites), *arrays, 0.0, draws)
-        )
+        verdict.compare_decay(Comparison(windows.layer, tiles[number].sites, *arrays, 0.0, draws))
     check_distant_pairs(verdict, data, windows.layer, linked)
 
 
@@ -119,14 +117,12 @@ def check_convergence(
     step, _ = newton_step(parameters, gradient, fisher, prior)
     gains = -step * (gradient + prior.gradient(parameters.values)) / 2
     misses, indices = _as_misses(parameters, step), np.arange(len(step))
-    places: list[tuple[int | None, range, np.ndarray]] = [
-        (slot.layer, range(slot.site, slot.site + slot.width), indices[span])
+    places: list[tuple[int | None, Sites, np.ndarray]] = [
+        (slot.layer, slot.sites, indices[span])
         for slot, span in zip(parameters.slots, parameters.spans, strict=True)
     ]
     for site in range(parameters.num_qubits):
-        places.append(
-            (None, range(site, site + 1), spam_indices(parameters, range(site, site + 1)))
-        )
+        places.append((None, (site,), spam_indices(parameters, [site])))
     for layer, sites, own in places:
         if not gains[own].sum() <= _MOST_GAIN_LEFT * len(own):
             verdict.add(0.0, NOT_CONVERGED, layer, sites, miss=Miss(*misses[own].sum(axis=0)))
@@ -137,8 +133,8 @@ def check_drift(verdict: Verdict, layer: int, parameters: Parameters, survey: Su
     p_values, changes = score_test(survey.by_trend)
     # A trend has unit variance, so a steady one ends this far from its mean.
     misses = _as_misses(parameters, np.sqrt(3) * np.abs(changes).max(axis=0))
-    places = [[slot.site + k for k in support(t)] for slot in parameters.slots for t in slot.terms]
-    places += [[site] for site in range(parameters.num_qubits) for _ in SPAM_TERMS]
+    places = [slot.sites_of(term) for slot in parameters.slots for term in slot.terms]
+    places += [(site,) for site in range(parameters.num_qubits) for _ in SPAM_TERMS]
     for index in np.flatnonzero(survey.by_trend[1, 0]):
         p_value = 2 * p_values[:, index].min()
         verdict.add(p_value, DRIFT, layer, places[index], miss=Miss(*misses[index]))
@@ -171,8 +167,8 @@ def check_calibration(
         return reduce(batch_kron, singles)[..., 0]
 
     ideal = SPAM.ideal(data.num_qubits)
-    for first in range(max(1, data.num_qubits - 1)):
-        sites = tuple(range(first, min(first + 2, data.num_qubits)))
+    graph = Graph.path(data.num_qubits)
+    for sites in graph.couplers or graph.singles:
         arrays = (data.shots.histogram(sites), outcomes(spam, sites), outcomes(ideal, sites))
         draws = [outcomes(variant, sites) for variant in variants]
         verdict.compare(Comparison(None, sites, data.depths, *arrays, 0.0, draws))
@@ -200,7 +196,7 @@ def check_distant_pairs(
     ``linked[setting, site, k]`` is the predicted covariance of ``site`` and ``site + k``.
     """
     n, shots, counts = data.num_qubits, data.shots, data.shots.weights()
-    first, second = np.triu_indices(n, 2)
+    first, second = Graph.path(n).distant_pairs()
     gaps = second - first
     near = gaps < _LINKED_SITES
     most = max(1, _MOST_SHOTS_CORRELATED // len(data)) if shots.counts is None else None

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..numerics import lpdo, mpo
 from ..channels.channel import Channel
+from ..numerics import lpdo, mpo
 from ..numerics.pauli import COMMUTATION, PAULIS
 from . import lpdo_calculus as calculus
 
@@ -56,7 +56,7 @@ def _gaussian(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
 
 def is_two_sheets(channel: Channel) -> bool:
     """Whether the channel has at most one brick on each bond, and so an LPDO of bond 4."""
-    pairs = [brick.site for brick in channel.bricks or () if brick.width == 2]
+    pairs = [brick.sites for brick in channel.bricks or () if brick.width == 2]
     return len(set(pairs)) == len(pairs)
 
 

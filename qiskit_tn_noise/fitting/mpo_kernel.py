@@ -17,6 +17,7 @@ from qiskit import QuantumCircuit
 from ..channels.layer import layer_bricks
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
+from ..numerics.mps import evolving_products
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 from ..tomography.shots import Shots
@@ -51,7 +52,7 @@ def has_small_states(layer: QuantumCircuit) -> bool:
     """Whether the layer keeps every product state within a bond of ``MAX_STATE_BOND``."""
     # A state in general position is entangled as much as any.
     states = np.random.default_rng(0).standard_normal((1, layer.num_qubits, 4))
-    steps = _evolution(states, layer)
+    steps = evolving_products(states, layer_bricks(layer))
     return all(max(t.shape[1] for t in tensors) <= MAX_STATE_BOND for tensors in steps)
 
 
@@ -65,31 +66,8 @@ def require_small_states(layer: QuantumCircuit) -> None:
 
 def evolved_states(states: np.ndarray, layer: QuantumCircuit) -> list[np.ndarray]:
     """The ideal layer applied to product states, as MPS tensors ``(settings, s, i, t)``."""
-    *_, tensors = _evolution(states, layer)
+    *_, tensors = evolving_products(states, layer_bricks(layer))
     return tensors
-
-
-def _evolution(states: np.ndarray, layer: QuantumCircuit) -> Iterator[list[np.ndarray]]:
-    count = len(states)
-    tensors = [state.reshape(count, 1, 4, 1) for state in states.transpose(1, 0, 2)]
-    for brick in layer_bricks(layer):
-        yield tensors
-        site = brick.site
-        if brick.width == 1:
-            tensors[site] = brick.ptm @ tensors[site]
-            continue
-        (_, left, _, middle), right = tensors[site].shape, tensors[site + 1].shape[3]
-        pair = tensors[site].reshape(count, -1, middle) @ tensors[site + 1].reshape(
-            count, middle, -1
-        )
-        pair = (brick.ptm @ pair.reshape(count, left, 16, right)).reshape(count, 4 * left, -1)
-        u, s, _ = np.linalg.svd(pair, full_matrices=False)
-        rank = int((s > 1e-12 * s[:, :1]).sum(axis=1).max())
-        # At full rank the identity serves as well, and the kernel skips its zeros.
-        u = np.tile(np.eye(rank), (count, 1, 1)) if rank == 4 * left else u[:, :, :rank]
-        tensors[site] = u.reshape(count, left, 4, rank)
-        tensors[site + 1] = (u.transpose(0, 2, 1) @ pair).reshape(count, rank, 4, right)
-    yield tensors
 
 
 class MPOLikelihood:

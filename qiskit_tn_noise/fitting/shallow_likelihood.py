@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..numerics.bricks import Brick
 from ..channels.parameters import Parameters
 from ..channels.spam import SPAM
+from ..numerics.bricks import Brick
+from ..numerics.light_cone import LightCone
 from ..tomography.data import TomographyData
 from .layout import families, spam_indices
-from ..numerics.light_cone import FLOOR, LightCone, given_overlap, window_losses, windows
+from .markov_windows import FLOOR, given_overlap, window_losses, windows
 from .mpo_kernel import input_states
 from .newton import Slope
 from .sparse_matrix import Block
@@ -37,7 +38,8 @@ class ShallowLikelihood:
     def __init__(self, data: TomographyData, steps: Sequence[Step], folds: np.ndarray) -> None:
         self.data, self.folds, self._steps = data, folds, steps
         places = [step.gate.sites for step in steps]
-        self.cones = [LightCone(places, sites) for sites in windows(data.num_qubits)]
+        self.windows = windows(data.num_qubits)
+        self.cones = [LightCone(places, sites) for sites in self.windows]
         self.counts = [data.shots.histogram(cone.window) for cone in self.cones]
         self.rows_per_parameter, self.damping = 8, 0.0
         self.by_fold = np.zeros((0, 0))
@@ -59,8 +61,10 @@ class ShallowLikelihood:
 
     def loss(self, parameters: Parameters) -> float:
         if self._loss is None or self._loss[0] is not parameters:
-            parts = zip(self.cones, self.counts, self.predict(parameters, slice(None)), strict=True)
-            losses = [window_losses(cone.window, *rest) for cone, *rest in parts]
+            parts = zip(
+                self.windows, self.counts, self.predict(parameters, slice(None)), strict=True
+            )
+            losses = [window_losses(*part) for part in parts]
             self._loss = parameters, float(np.sum(losses))
         return self._loss[1]
 
@@ -93,7 +97,7 @@ class ShallowLikelihood:
                         moves = by_povm[site][:, self.data.bases[part, site]].reshape(
                             -1, len(own), 8
                         )
-                        own = np.einsum("tsp,sp->st", moves, by_effect[site - cone.window.start])
+                        own = np.einsum("tsp,sp->st", moves, by_effect[cone.window.index(site)])
                     own[:, 0] = np.sum(gradient * by_error[part, site], axis=1)
                     found.append(own)
             return np.hstack(found)
@@ -113,13 +117,13 @@ class ShallowLikelihood:
                     np.maximum(predicted, 0) + FLOOR,
                     self.counts[number][part] + FLOOR * shots,
                 )
-                given = given_overlap(cone.window, p)
-                weights = given_overlap(cone.window, counts) / given - counts / p
+                given = given_overlap(self.windows[number], p)
+                weights = given_overlap(self.windows[number], counts) / given - counts / p
                 by_fold += in_fold[:, part] @ scores(cone, part, tape, weights)
                 # Outcomes' scores with random signs have the Fisher matrix as their covariance.
                 for _ in range(probes):
                     signed = rng.choice([-1.0, 1.0], p.shape) * np.sqrt(shots * p)
-                    weights = signed / p - given_overlap(cone.window, signed) / given
+                    weights = signed / p - given_overlap(self.windows[number], signed) / given
                     rows = scores(cone, part, tape, weights)
                     fisher += rows.T @ rows / probes
             return columns, by_fold, fisher

@@ -11,20 +11,21 @@ import numpy as np
 from qiskit import QuantumCircuit
 from scipy.linalg import schur
 
+from ..channels.generators import all_terms
+from ..channels.layer import layer_bricks
+from ..channels.parameters import Parameters, Slot
+from ..channels.spam import SPAM
 from ..numerics import mpo
 from ..numerics.bricks import Brick, embed
-from ..channels.layer import layer_bricks
+from ..numerics.light_cone import LightCone
 from ..numerics.lpdo import kraus_operators
-from ..channels.parameters import Parameters, Slot
 from ..numerics.pauli import pauli_basis
-from ..channels.spam import SPAM
-from ..channels.generators import all_terms
 from ..tomography.data import TomographyData
 from .findings import Findings
 from .goodness import Verdict, too_few_to_hold_out
 from .held_out import HeldOut, folds_of, settings_of
 from .layout import initial_parameters
-from ..numerics.light_cone import LightCone, windows
+from .markov_windows import windows
 from .newton import ROUGH, Likelihood
 from .shallow_likelihood import ShallowLikelihood, Step
 
@@ -132,14 +133,12 @@ def shallow_model(
             noisy = within and (model != "pauli" or _is_clifford(inner + last))
             steps.append(Step(gate, len(slots) if noisy else None))
             if noisy:
-                slots.append(template.slots[0]._replace(layer=index, site=gate.site))
+                slots.append(template.slots[0]._replace(layer=index, sites=gate.sites))
         for number, slot in enumerate(sheets.slots):
             if slot.layer == index:
-                tile = Brick(slot.site, np.eye(4**slot.width))
-                for gate in [g for g in last if set(g.sites) <= set(tile.sites)]:
-                    tile = Brick(slot.site, embed(gate, slot.site, slot.width) @ tile.ptm)
-                    last = [other for other in last if other is not gate]
-                steps.append(Step(tile, number))
+                inside = [gate for gate in last if set(gate.sites) <= set(slot.sites)]
+                last = [gate for gate in last if not set(gate.sites) <= set(slot.sites)]
+                steps.append(Step(Brick(slot.sites, embed(inside, slot.sites)), number))
         programs.append(steps)
     added = np.tile(template.values, len(slots) - len(sheets.slots))
     values = np.insert(sheets.values, sheets.spam_span.start, added)
@@ -168,7 +167,7 @@ def after_layers(parameters: Parameters, programs: Sequence[Sequence[Step]]) -> 
 
     def add_gate(layer: int, gate: Brick, sign: int) -> None:
         terms, angles = _rotation(gate)
-        slots.append(Slot(layer, gate.site, gate.width, terms))
+        slots.append(Slot(layer, gate.sites, terms))
         values.append(sign * angles)
         columns.append(np.zeros((len(parameters.factor), len(angles))))
 

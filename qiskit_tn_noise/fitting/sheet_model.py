@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import ndtri
 
+from ..channels.generators import all_terms, family
 from ..channels.parameters import Parameters
 from ..channels.spam import SPAM
-from ..channels.generators import all_terms, family
 from ..tomography.data import TomographyData
 from .crosstalk import check_three_site_rotations
 from .depth_one import DepthOneLikelihood

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.layer import sheet_bricks
+from ..channels.generators import all_terms
+from ..channels.layer import sheet_bricks, sheet_tiling
 from ..channels.parameters import Parameters
 from ..channels.spam import SPAM
-from ..channels.generators import all_terms
 from ..tomography.data import TomographyData
 from .layout import spam_indices
 from .newton import Slope
@@ -69,6 +69,7 @@ class WindowLikelihood:
 
     def __init__(self, data: TomographyData, layer: int, folds: np.ndarray) -> None:
         self.data, self.layer, self.folds = data, layer, folds
+        self.tiling = sheet_tiling(data.layers[layer])
         self.tiles = sheet_bricks(data.layers[layer])
         self.windows = pair_windows(len(self.tiles))
         self.counts = [data.shots.histogram(window_sites(self.tiles, w)) for w in self.windows]

@@ -6,14 +6,15 @@ and C come from the cluster sum ``ABC + BCD - BC``, which is exact to first orde
 correlations that the mean field misses.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 
 import numpy as np
 
-from ..numerics.bricks import Brick
-from ..numerics.pauli import COMMUTATION, STATES, batch_kron
 from ..channels.spam import SPAM
+from ..numerics.bricks import Brick
+from ..numerics.pauli import STATES, batch_kron, commutation, pauli_places
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 from .window_kernels import outcomes
@@ -25,7 +26,7 @@ def pair_windows(num_tiles: int) -> list[range]:
 
 
 def window_sites(tiles: list[Brick], window: range) -> range:
-    return range(tiles[window[0]].site, tiles[window[-1]].sites.stop)
+    return range(tiles[window[0]].sites[0], tiles[window[-1]].sites[-1] + 1)
 
 
 @dataclass(frozen=True)
@@ -80,31 +81,30 @@ class Batch:
     def ideal_repeats(self) -> list[np.ndarray]:
         """For each tile, its frame and then its gate, ``(settings, out, in)``."""
         frames = FRAME_PTMS[self.settings.frames.T]
-        return [tile.ptm @ reduce(batch_kron, frames[tile.sites]) for tile in self.tiles]
+        return [tile.ptm @ reduce(batch_kron, frames[list(tile.sites)]) for tile in self.tiles]
 
     @cached_property
     def repeats(self) -> list[np.ndarray]:
         """The same, followed by the tile's noise."""
         return [noise @ ideal for noise, ideal in zip(self.noise, self.ideal_repeats, strict=False)]
 
-    def twirl(self, sites: range) -> np.ndarray:
+    def twirl(self, sites: Sequence[int]) -> np.ndarray:
         """The index among the sites' Paulis of each sheet's twirl, ``(settings, depth + 1)``."""
         paulis = self.settings.by_sheet(self.settings.twirls)[:, :, sites]
-        return paulis @ 4 ** np.arange(len(sites))[::-1]
+        return pauli_places(paulis)
 
     def twirl_signs(self, tile: Brick) -> np.ndarray:
         """What the twirls do to the tile's Pauli vector, ``(depth + 1, settings, entries, 1)``."""
-        signs = reduce(np.kron, [COMMUTATION] * tile.width)
-        return signs[self.twirl(tile.sites).T, :, None]
+        return commutation(tile.width)[self.twirl(tile.sites).T, :, None]
 
-    def product_state(self, sites: range) -> np.ndarray:
+    def product_state(self, sites: Sequence[int]) -> np.ndarray:
         # From the right, so that numpy's inner loop is the long one.
         factors = self.states[sites, :, None][::-1]
         return reduce(lambda right, left: batch_kron(left, right), factors)[:, 0]
 
     def ideal_outcomes(self, tile: int) -> np.ndarray:
         """The tile's probabilities with no noise at all, where the twirls cancel."""
-        sites = self.tiles[tile].sites
+        sites = list(self.tiles[tile].sites)
         vectors = STATES[self.settings.states][self.settings.preparations.T[sites]]
         state = reduce(batch_kron, vectors[..., None])
         effects = reduce(batch_kron, SPAM.ideal(1).povms[0, self.settings.bases.T[sites]])
@@ -145,9 +145,9 @@ class Batch:
     def program(self, window: range) -> Program:
         sites, count = window_sites(self.tiles, window), len(self.settings)
         owners, outside = list(window), {}
-        bricks = [(self.tiles[tile].site, self.repeats[tile]) for tile in window]
+        bricks = [(self.tiles[tile].sites[0], self.repeats[tile]) for tile in window]
         for bond in range(max(0, window.start - 1), min(window.stop, len(self.tiles) - 1)):
-            site, is_left = self.tiles[bond + 1].site - 1, bond < window.start
+            site, is_left = self.tiles[bond].sites[-1], bond < window.start
             if is_left or bond == window[-1]:
                 outside[len(bricks)] = state = self._mean_field[bond, 1 - is_left]
                 bricks.append((site + is_left, self._edge(bond, state, is_left)))

@@ -9,14 +9,15 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
-from ..numerics import mpo
-from ..numerics.bricks import Brick
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks
 from ..channels.learner import is_before
-from ..numerics.pauli import COMMUTATION, LETTERS
+from ..channels.marginals import marginals
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError
+from ..numerics import mpo
+from ..numerics.bricks import Brick
+from ..numerics.pauli import COMMUTATION, LETTERS
 from ..tables import Table
 
 
@@ -81,10 +82,10 @@ def to_noise_model(profile: NoiseProfile) -> Export:
     require_profile(profile)
     found = defaultdict(list)
     gates = [_gates(profile, index) for index in range(len(profile.layers))]
-    for channel, layer_gates in zip(profile.channels, gates, strict=True):
-        pairs = mpo.marginals(channel.to_arrays(), 2)
-        for name, sites in layer_gates:
-            found[name, sites].append(pairs[min(sites)].diagonal())
+    for channel, own in zip(profile.channels, gates, strict=True):
+        places = [tuple(sorted(sites)) for _, sites in own]
+        for gate, ptm in zip(own, marginals(channel, places), strict=True):
+            found[gate].append(ptm.diagonal())
     fidelities = {gate: np.mean(diagonals, axis=0) for gate, diagonals in found.items()}
     model = NoiseModel(basis_gates=["id", "rz", "sx", "x", *sorted({name for name, _ in found})])
     for (name, sites), diagonal in fidelities.items():
@@ -96,10 +97,8 @@ def to_noise_model(profile: NoiseProfile) -> Export:
     readout = np.clip(profile.spam.readout_errors, 0, 1)
     for qubit, (up, down) in zip(profile.physical_qubits, readout, strict=True):
         model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
-    kept = [
-        Channel(profile.num_qubits, bricks=[Brick(min(g[1]), np.diag(fidelities[g])) for g in own])
-        for own in gates
-    ]
+    bricks = {gate: Brick(tuple(sorted(gate[1])), np.diag(f)) for gate, f in fidelities.items()}
+    kept = [Channel(profile.num_qubits, bricks=[bricks[gate] for gate in own]) for own in gates]
     notes = [
         "Also dropped: noise on idle qubits, correlations between gates, and preparation errors.",
         "simulation.ProfileSimulator runs the whole profile on Aer.",
@@ -110,7 +109,7 @@ def to_noise_model(profile: NoiseProfile) -> Export:
 def _moved_before(channel: Channel, layer: QuantumCircuit) -> Channel:
     """The noise before the layer that equals ``channel`` after it."""
     gates = mpo.from_bricks(layer.num_qubits, layer_bricks(layer))
-    undone = [tensor.transpose(0, 2, 1, 3) for tensor in gates]
+    undone = mpo.transposed(gates)
     noisy = mpo.compress(mpo.multiply(channel.to_arrays(), gates))
     return Channel(layer.num_qubits, mpo_tensors=mpo.compress(mpo.multiply(undone, noisy)))
 

@@ -10,10 +10,10 @@ from qiskit.quantum_info import PauliLindbladMap, Statevector
 
 from ..channels.layer import check_chain, check_layers, check_physical_qubits
 from ..channels.learner import LearnedLayer, cut_to_chain
-from ..numerics.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
+from ..numerics.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..tomography.data import TomographyData
 from .text import naming, parse_json, read_text
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..numerics.pauli_sums import union, varies
 from .modified import Modified
 from .noise import Readout
-from ..numerics.pauli_sums import union, varies
 
 #: Loading one more setting is charged as this many shots.
 SETTING_COST = 100

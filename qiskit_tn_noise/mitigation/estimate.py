@@ -9,13 +9,13 @@ import numpy as np
 
 from ..channels.report import Misfit
 from ..channels.twirl import BLOCK
+from ..numerics.pauli_sums import Terms, seen_by, varies
 from ..tomography.shots import Shots
 from .misfit import signal_error
 from .modified import Modified, NoisyCircuit
 from .noise import Readout
 from .plan import Plan, is_balanced
 from .sensitivity import model_std
-from ..numerics.pauli_sums import Terms, seen_by, varies
 
 
 class Estimate(NamedTuple):

@@ -9,14 +9,18 @@ from qiskit import QuantumCircuit
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
-from . import clifford, dense
+from ..numerics import dense
+from ..numerics.bricks import on_each_site
+from ..numerics.pauli import pauli_places
+from ..numerics.pauli_sums import Terms
+from . import clifford
+from .dense import modified_vector, noisy_state
 from .maps import Maps
 from .modified import NoisyCircuit
 from .noise import Readout
 from .options import Options
 from .request import Request, coerce_pub
 from .sensitivity import model_std
-from ..numerics.pauli_sums import Terms
 
 
 class Limit(NamedTuple):
@@ -54,13 +58,13 @@ def infinite_shots(
     terms = modified.terms
     axes = Readout.of(true.spam, model.noise.readout).axes
     if device.is_dense:
-        before = state = dense.noisy_state(device.body, device.num_qubits)
-        for site, matrix in enumerate(axes):
-            state = dense.apply(matrix, site, state)
-        means, noisy = state[dense.indices(terms.paulis)], dense.vector_of(asked) @ before
+        before = noisy_state(device.body, device.num_qubits)
+        state = dense.evolve(on_each_site(axes), before)
+        means = state[pauli_places(terms.paulis)]
+        noisy = asked.to_vector() @ before
         value = terms.coefficients @ means
         if modified.method == "dense":
-            value = dense.modified(model.steps, asked)[0] @ state
+            value = modified_vector(model.steps, asked)[0] @ state
     else:
         if not device.is_rescaling or not np.allclose(axes, np.eye(4)):
             raise TNNoiseError("The noisy circuit cannot be simulated exactly at this width.")

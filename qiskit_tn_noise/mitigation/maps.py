@@ -13,11 +13,12 @@ from qiskit import QuantumCircuit
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..numerics.unitaries import transfer_matrices
 from ..progress import progress_bar
 from ..transpiler import LayeredCircuit, cut_circuit
 from ..transpiler.equivalents import in_learned_gates
 from .modified import Modified, NoisyCircuit
-from .noise import CircuitNoise, sheet_ptms
+from .noise import CircuitNoise
 from .options import Options
 from .request import Request
 
@@ -55,7 +56,9 @@ class Maps:
 
     def circuit(self, values: np.ndarray, twirled: bool) -> NoisyCircuit:
         options = self.options if self.executor is None else replace(self.options, progress=False)
-        return NoisyCircuit(self.noise(twirled), sheet_ptms(self.layered.sheets(values)), options)
+        return NoisyCircuit(
+            self.noise(twirled), transfer_matrices(self.layered.sheets(values)), options
+        )
 
     def modified(
         self, request: Request, twirled: bool, basis: np.ndarray | None = None

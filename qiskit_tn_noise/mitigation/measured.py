@@ -12,8 +12,8 @@ from qiskit.exceptions import QiskitError
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.result import Result
 
-from ..numerics.pauli import LETTERS
 from ..errors import TNNoiseError
+from ..numerics.pauli import LETTERS
 from ..tomography.shots import Shots
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..channels.parameters import Parameters
 from ..channels.report import Misfit
-from ..channels.generators import support
 from ..numerics.pauli_sums import Terms
 
 # Pauli errors X, Y and Z at a rate r each shrink every Pauli of their site by 4 r.
@@ -50,7 +49,7 @@ def _one_site_terms(parameters: Parameters) -> dict[tuple[int, int, str], list[i
     for slot, span in zip(parameters.slots, parameters.spans, strict=True):
         own: dict[tuple[int, int, str], list[int]] = {}
         for index, term in enumerate(slot.terms, span.start):
-            if len(offsets := support(term)) == 1:
-                own.setdefault((slot.layer, slot.site + offsets[0], term[0]), []).append(index)
+            if len(sites := slot.sites_of(term)) == 1:
+                own.setdefault((slot.layer, sites[0], term[0]), []).append(index)
         found.update(own)
     return found

@@ -8,13 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ..numerics.bricks import merge
+from ..numerics.mps import MPS
+from ..numerics.pauli import pauli_places, paulis_at
+from ..numerics.pauli_sums import Terms, seen_by, union
 from ..progress import progress_bar
 from . import clifford, dense, networks
 from .noise import CircuitNoise
 from .options import Options
-from .steps import Step, Wide, merge
-from ..numerics.pauli_sums import Terms, seen_by, union
-from ..numerics.mps import Train
+from .steps import Step, WideStep
 
 # The number of terms that are listed and can be measured. These are all of them on six qubits.
 MAX_TERMS = 4096
@@ -77,11 +79,11 @@ class NoisyCircuit:
         self.num_qubits = sheets.shape[1]
 
     @cached_property
-    def body(self) -> list[Step | Wide]:
+    def body(self) -> list[Step | WideStep]:
         return self.noise.steps(self.sheets)
 
     @cached_property
-    def steps(self) -> list[Step | Wide]:
+    def steps(self) -> list[Step | WideStep]:
         """The circuit and then the detectors' tilt."""
         tilts = self.noise.readout.steps()
         return merge([*self.body, *tilts]) if tilts else self.body
@@ -92,7 +94,7 @@ class NoisyCircuit:
 
     @property
     def is_dense(self) -> bool:
-        return self.num_qubits <= dense.MAX_DENSE_QUBITS
+        return self.num_qubits <= dense.WIDEST_DENSE_OBSERVABLE
 
     @cached_property
     def state(self) -> np.ndarray:
@@ -110,7 +112,7 @@ class NoisyCircuit:
     def _expected(self, paulis: np.ndarray) -> np.ndarray:
         if self.is_rescaling:
             return np.multiply(*clifford.trace_back(self.body, paulis))
-        return self.state[dense.indices(paulis)]
+        return self.state[pauli_places(paulis)]
 
     def _correlation(self, terms: Terms) -> float:
         """The factor by which terms that fluctuate together raise the variance of their sum."""
@@ -164,9 +166,9 @@ class NoisyCircuit:
             expected, rest = np.multiply(*clifford.trace_back(self.body, paulis)), 0.0
             error = coefficients @ expected - exact.terms.coefficients @ exact.expected
         else:
-            vector, ideal = dense.modified(self.steps, found.observable)
-            expected = self.state[dense.indices(paulis)]
-            rest = ideal - vector[dense.indices(paulis)] @ expected
+            vector, ideal = dense.modified_vector(self.steps, found.observable)
+            expected = self.state[pauli_places(paulis)]
+            rest = ideal - vector[pauli_places(paulis)] @ expected
             error = coefficients @ expected + rest - ideal
         return replace(
             found,
@@ -181,23 +183,23 @@ class NoisyCircuit:
         terms = Terms(observable.paulis, observable.coefficients / factors)
         found = Modified(observable, terms, 0.0, "rescaling")
         if tilts := self.noise.readout.steps():
-            train = Train.from_terms(terms, 1)
+            train = MPS.from_terms(terms, 1)
             for step in tilts:
-                train.apply_site(step.site, np.linalg.inv(step.noisy).T)
+                train.apply_site(step.sites[0], np.linalg.inv(step.noisy).T)
             found = _listed(observable, [train], "rescaling", basis)
             signs, factors = clifford.trace_back(self.body, found.terms.paulis)
         return replace(found, bond=0, expected=signs * factors)
 
     def _dense(self, observable: Terms, basis: np.ndarray | None) -> Modified:
-        vector, ideal = dense.modified(self.steps, observable)
+        vector, ideal = dense.modified_vector(self.steps, observable)
         places = np.flatnonzero(np.abs(vector) > 1e-9 * np.abs(vector).max())
         if basis is not None:
-            places = places[seen_by(dense.paulis_at(places, self.num_qubits), basis[None])[0]]
+            places = places[seen_by(paulis_at(places, self.num_qubits), basis[None])[0]]
         if len(places) > MAX_TERMS:
             worth = np.abs(vector[places]) * (np.abs(self.state[places]) + 0.02)
             places = places[np.argpartition(-worth, MAX_TERMS)[:MAX_TERMS]]
-        paulis, _ = union(observable.paulis, dense.paulis_at(places, self.num_qubits))
-        places = dense.indices(paulis)
+        paulis, _ = union(observable.paulis, paulis_at(places, self.num_qubits))
+        places = pauli_places(paulis)
         terms, expected = Terms(paulis, vector[places]), self.state[places]
         vector[places] = 0
         return Modified(
@@ -213,13 +215,13 @@ class NoisyCircuit:
     def _contracted(self, observable: Terms, basis: np.ndarray | None) -> Modified:
         options, ideals = self.options, []
 
-        def by_mps(bond: int, tick: networks.Tick) -> Train | None:
+        def by_mps(bond: int, tick: networks.Tick) -> MPS | None:
             give_up = np.inf if options.method == "mps" else GIVE_UP
             found = networks.echo(self.steps, observable, bond, give_up, tick)
             ideals.append(found and found[1])
             return found and found[0]
 
-        def by_mpo(bond: int, tick: networks.Tick) -> Train:
+        def by_mpo(bond: int, tick: networks.Tick) -> MPS:
             return networks.middle_out(self.steps, observable, bond, tick)
 
         candidates = []
@@ -237,10 +239,10 @@ class NoisyCircuit:
         return min(candidates, key=lambda candidate: candidate[0])[1]
 
     def _grow(
-        self, contract: Callable[..., Train | None], physical: int, observable: Terms
-    ) -> tuple[list[Train], float]:
+        self, contract: Callable[..., MPS | None], physical: int, observable: Terms
+    ) -> tuple[list[MPS], float]:
         """Double the bond until the result settles. Return the last trains, newest first."""
-        trains: list[Train] = []
+        trains: list[MPS] = []
         change = np.inf
         for bond in bond_ladder(self.num_qubits, physical, self.options):
             with progress_bar(f"Map at bond {bond}", self.options.progress, unit="sheet") as bar:
@@ -277,7 +279,7 @@ def extrapolated(changes: list[float]) -> float:
     return max((abs(change) / 3**age for age, change in enumerate(changes)), default=0.0)
 
 
-def _change(observable: Terms, trains: list[Train]) -> float:
+def _change(observable: Terms, trains: list[MPS]) -> float:
     """The truncation error of the largest terms, relative to their norm."""
     if len(trains) < 2:
         return np.inf
@@ -288,7 +290,7 @@ def _change(observable: Terms, trains: list[Train]) -> float:
 
 
 def _listed(
-    observable: Terms, trains: list[Train], method: str, basis: np.ndarray | None
+    observable: Terms, trains: list[MPS], method: str, basis: np.ndarray | None
 ) -> Modified:
     train = trains[0]
     constant = np.zeros((1, len(train.tensors)), dtype=np.uint8)

@@ -12,9 +12,11 @@ from typing import Literal
 
 import numpy as np
 
-from .steps import Step, Steps, Wide, into_sheets
+from ..numerics import mpo
+from ..numerics.graph import left_site
+from ..numerics.mps import MPS
 from ..numerics.pauli_sums import Terms, varies
-from ..numerics.mps import Train
+from .steps import Step, Steps, WideStep, into_sheets
 
 Tick = Callable[[], object]
 
@@ -26,7 +28,7 @@ FLOORS, SWAMPED = (0.02, 0.2), 0.03
 
 def middle_out(
     steps: Steps, observable: Terms, bond: int, tick: Tick = lambda: None, *, focus: bool = True
-) -> Train:
+) -> MPS:
     """``C^T O``, from the MPO that grows as ``C <- U_k C E_k^-1``.
 
     Only the rows of C that the observable reaches matter, and in a wide circuit they are far
@@ -44,19 +46,19 @@ def middle_out(
 
 
 def _weighted_map(
-    sheets: Sequence[list[Step] | Wide],
+    sheets: Sequence[list[Step] | WideStep],
     weights: list[list[np.ndarray]],
     observable: Terms,
     bond: int,
     tick: Tick,
-) -> Train:
+) -> MPS:
     """Contract the map, and close its output legs with the observable.
 
     Index legend: a, b are outputs and i, j inputs of two sites; capitals are the new ones.
     """
-    train = Train([(np.eye(4)[: len(w)] * w[:, None]).reshape(1, -1, 1) for w in weights[0]], bond)
+    train = MPS([(np.eye(4)[: len(w)] * w[:, None]).reshape(1, -1, 1) for w in weights[0]], bond)
     for sheet, before, after in zip(sheets, weights, weights[1:], strict=False):
-        if isinstance(sheet, Wide):
+        if isinstance(sheet, WideStep):
             train.apply_mpo(list(map(_on_inputs, sheet.inverse, before)))
             continue
         for step, rightward in _sweep(train, sheet):
@@ -66,14 +68,16 @@ def _weighted_map(
                 _apply_to_observable(train, step, inverse.T, rightward)
             elif len(old) == 1:
                 ideal = new[0][:, None] * step.ideal[: len(new[0])] / old[0]
-                train.apply_site(step.site, np.kron(ideal, inverse.T))
+                train.apply_site(left_site(step.sites), np.kron(ideal, inverse.T))
             else:
                 ideal = step.ideal.reshape(4, 4, 4, 4)[: len(new[0]), : len(new[1])]
                 ideal = ideal * np.outer(*new)[:, :, None, None] / np.outer(*old)
                 gate = np.einsum("ABab,ijIJ->AIBJaibj", ideal, inverse.reshape(4, 4, 4, 4))
-                train.apply_pair(step.site, gate.reshape(4 * len(ideal), -1, 256), rightward)
+                train.apply_pair(
+                    left_site(step.sites), gate.reshape(4 * len(ideal), -1, 256), rightward
+                )
         tick()
-    closing = Train.from_terms(observable, 1)
+    closing = MPS.from_terms(observable, 1)
     rows = [t[:, : len(w)] / w[:, None] for t, w in zip(closing.tensors, weights[-1], strict=True)]
     train.apply_mpo(
         [np.einsum("lar,Ii->lIair", t, np.eye(4)).reshape(len(t), 4, -1, t.shape[2]) for t in rows],
@@ -91,7 +95,7 @@ def _on_inputs(tensor: np.ndarray, outputs: np.ndarray) -> np.ndarray:
 
 
 def _row_weights(
-    sheets: Sequence[list[Step] | Wide], observable: Terms, floor: float
+    sheets: Sequence[list[Step] | WideStep], observable: Terms, floor: float
 ) -> list[list[np.ndarray]]:
     """Before each sheet and after the last, how much each Pauli on each site matters.
 
@@ -111,8 +115,8 @@ def _row_weights(
 
     result = [weights()]
     for sheet in reversed(sheets):
-        for step in [] if isinstance(sheet, Wide) else sheet:
-            span = slice(step.site, step.sites.stop)
+        for step in [] if isinstance(sheet, WideStep) else sheet:
+            span = list(step.sites)
             in_cone[span] = in_cone[span].any()
             joint = reduce(np.kron, shares[span]) @ step.ideal**2
             joint /= joint.sum()
@@ -124,14 +128,14 @@ def _row_weights(
 
 def echo(
     steps: Steps, observable: Terms, bond: int, give_up: float, tick: Tick = lambda: None
-) -> tuple[Train, float] | None:
+) -> tuple[MPS, float] | None:
     """``C^T O`` and the ideal value, by taking O back to the start and forward again.
 
     This needs only an MPS, but one that can hold the evolved observable. The result is None once
     it has lost more than the share ``give_up`` of its squared norm.
     """
     sheets = into_sheets(steps)
-    train = Train.from_terms(observable, bond)
+    train = MPS.from_terms(observable, bond)
     for sheet in reversed(sheets):
         _apply_sheet(train, sheet, "ideal")
         tick()
@@ -146,37 +150,37 @@ def echo(
 
 def noisy_value(steps: Steps, observable: Terms, bond: int) -> float:
     """The observable's expectation value after the noisy circuit."""
-    train = Train.from_terms(observable, bond)
+    train = MPS.from_terms(observable, bond)
     for sheet in reversed(into_sheets(steps)):
         _apply_sheet(train, sheet, "noisy")
     return train.in_ground_state()
 
 
 def _apply_sheet(
-    train: Train, sheet: list[Step] | Wide, which: Literal["ideal", "noisy", "inverse"]
+    train: MPS, sheet: list[Step] | WideStep, which: Literal["ideal", "noisy", "inverse"]
 ) -> None:
     """Apply the transposes of a sheet's maps to an observable."""
-    if not isinstance(sheet, Wide):
+    if not isinstance(sheet, WideStep):
         for step, rightward in _sweep(train, sheet):
             matrix = np.linalg.inv(step.noisy) if which == "inverse" else getattr(step, which)
             _apply_to_observable(train, step, matrix.T, rightward)
     elif which != "ideal":
-        train.apply_mpo([tensor.transpose(0, 2, 1, 3) for tensor in getattr(sheet, which)])
+        train.apply_mpo(mpo.transposed(getattr(sheet, which)))
 
 
-def _apply_to_observable(train: Train, step: Step, matrix: np.ndarray, rightward: bool) -> None:
+def _apply_to_observable(train: MPS, step: Step, matrix: np.ndarray, rightward: bool) -> None:
     keeps_identity = abs(matrix[0, 0] - 1) + np.abs(matrix[1:, 0]).max() < 1e-10
     if keeps_identity and all(map(train.is_identity, step.sites)):
         return
     if len(matrix) == 4:
-        train.apply_site(step.site, matrix)
+        train.apply_site(left_site(step.sites), matrix)
     else:
-        train.apply_pair(step.site, matrix.reshape(4, 4, 16), rightward)
+        train.apply_pair(left_site(step.sites), matrix.reshape(4, 4, 16), rightward)
 
 
-def _sweep(train: Train, sheet: list[Step]) -> Iterator[tuple[Step, bool]]:
+def _sweep(train: MPS, sheet: list[Step]) -> Iterator[tuple[Step, bool]]:
     """The steps, starting from the end that is nearer to the center."""
-    rightward = 2 * train.center <= sheet[0].site + sheet[-1].site + 1
+    rightward = 2 * train.center <= sheet[0].sites[0] + sheet[-1].sites[0] + 1
     return ((step, rightward) for step in (sheet if rightward else reversed(sheet)))
 
 

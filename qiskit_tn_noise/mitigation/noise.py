@@ -11,18 +11,18 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..numerics.bricks import SMALLEST_SINGULAR_VALUE, Brick, SingularNoise
 from ..channels.channel import Channel
-from ..channels.layer import layer_bricks, layer_gates
+from ..channels.layer import layer_bricks, layer_couplers
 from ..channels.parameters import Parameters
-from ..numerics.pauli import PAULIS
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..channels.twirl import Twirl
 from ..errors import TNNoiseError
+from ..numerics.bricks import SMALLEST_SINGULAR_VALUE, Brick, SingularNoise, merge, on_each_site
+from ..numerics.graph import Sites
 from ..transpiler import LayeredCircuit
-from .clusters import Recipe, find_recipe, is_pauli, marginals, twirled
-from .steps import Step, Wide, gate_step, has_cancelling_bricks, layer_steps, merge, noise_step
+from .clusters import Recipe, find_recipe, is_pauli, twirled
+from .steps import Step, WideStep, are_weak, gate_step, layer_steps, noise_step
 
 # A variational loop meets the same channels in every call.
 _TWIRLED: WeakKeyDictionary[Channel, dict[bytes, Channel]] = WeakKeyDictionary()
@@ -64,7 +64,7 @@ class Readout(NamedTuple):
 
     def steps(self) -> list[Step]:
         tilted = np.abs(self.axes - np.eye(4)).max(axis=(1, 2)) > 1e-12
-        return [noise_step(Brick(int(site), self.axes[site])) for site in np.flatnonzero(tilted)]
+        return [noise_step(brick) for brick in on_each_site(self.axes) if tilted[brick.sites]]
 
     def variances(self, paulis: np.ndarray) -> np.ndarray:
         """The variance of one shot's estimate of each Pauli, in a maximally mixed state."""
@@ -133,9 +133,8 @@ class CircuitNoise:
     @cached_property
     def channels(self) -> list[Channel]:
         """Each layer's channel before any twirl."""
-        lent = [marginals(c.to_arrays()) for c in self.learned] if self.num_assembled else []
         return [
-            source.channel(lent) if isinstance(source, Recipe) else self.learned[source]
+            source.channel(self.learned) if isinstance(source, Recipe) else self.learned[source]
             for source in self.sources
         ]
 
@@ -148,7 +147,7 @@ class CircuitNoise:
         return [layer_bricks(layer) for layer in self.layers]
 
     @cached_property
-    def _layer_steps(self) -> list[list[Step | Wide]]:
+    def _layer_steps(self) -> list[list[Step | WideStep]]:
         channels = self.channels
         if self.twirls is not None:
             channels = list(map(self._twirled, channels, self.layers, self.twirls))
@@ -159,7 +158,7 @@ class CircuitNoise:
 
     def _twirled(self, channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
         bricks = channel.bricks
-        if self.is_replica and bricks is not None and not has_cancelling_bricks(bricks):
+        if self.is_replica and bricks is not None and are_weak(bricks):
             # Close enough for an error bar, and far quicker.
             return Channel(channel.num_qubits, bricks=twirl.each_brick(bricks))
         if is_pauli(channel):
@@ -172,41 +171,32 @@ class CircuitNoise:
     def preparation(self) -> list[Brick]:
         """The preparation error, as the depolarizing map that the fit takes it for."""
         shrunk = 1 - 2 * self.spam.preparation_errors
-        return [Brick(site, np.diag([1, s, s, s])) for site, s in enumerate(shrunk)]
+        return on_each_site(np.diag([1, s, s, s]) for s in shrunk)
 
-    def steps(self, sheets: np.ndarray) -> list[Step | Wide]:
-        """The circuit up to the detectors, from its :func:`sheet_ptms`."""
-        steps: list[Step | Wide] = [noise_step(brick) for brick in self.preparation()]
+    def steps(self, sheets: np.ndarray) -> list[Step | WideStep]:
+        """The circuit up to the detectors, from the transfer matrices of its one-qubit gates."""
+        steps: list[Step | WideStep] = [noise_step(brick) for brick in self.preparation()]
         for time, sheet in enumerate(sheets):
             if time:
                 steps += self._layer_steps[self.sequence[time - 1]]
-            steps += [gate_step(Brick(site, ptm)) for site, ptm in enumerate(sheet)]
+            steps += map(gate_step, on_each_site(sheet))
         return merge(steps)
 
 
-def sheet_ptms(unitaries: np.ndarray) -> np.ndarray:
-    """The transfer matrices ``(..., 4, 4)`` of one-qubit unitaries ``(..., 2, 2)``."""
-    each = unitaries[..., None, :, :]
-    images = each @ PAULIS @ each.conj().mT
-    ptms = np.einsum("oab,...iba->...oi", PAULIS, images).real / 2
-    return np.where(np.abs(ptms) < 1e-14, 0, ptms)
-
-
 def _recipe(layer: QuantumCircuit, profile: NoiseProfile) -> Recipe:
-    qubits, recipe = profile.physical_qubits, find_recipe(layer, profile.layers)
+    def physical(places: Sequence[Sites]) -> list[tuple[int, ...]]:
+        return [tuple(profile.physical_qubits[site] for site in sites) for sites in places]
+
+    recipe = find_recipe(layer, profile.layers)
     if not isinstance(recipe, Recipe) and (gates := [b for b in recipe if len(b) > 1]):
-        cause = f"has its gates on {[qubits[block.start : block.stop] for block in gates]}"
-    elif not isinstance(recipe, Recipe) or all(map(_pairs, profile.layers)):
+        cause = f"has its gates on {physical(gates)}"
+    elif not isinstance(recipe, Recipe) or all(map(layer_couplers, profile.layers)):
         cause = "is without gates, which would give the noise of idle qubits"
     else:
         return recipe
     raise TNNoiseError(
         "The circuit has a layer that the profile lacks, with gates on "
-        f"{[qubits[site : site + 2] for site in _pairs(layer)]}. It cannot be assembled either, "
+        f"{physical(layer_couplers(layer))}. It cannot be assembled either, "
         f"because no learned layer {cause}. Learn the noise for this circuit with "
         "learn_noise([circuit], backend)."
     )
-
-
-def _pairs(layer: QuantumCircuit) -> list[int]:
-    return [site for site, gate in layer_gates(layer) if len(gate) == 4]

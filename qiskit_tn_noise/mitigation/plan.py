@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.pauli import LETTERS, PAULIS
 from ..channels.twirl import BLOCK
+from ..numerics.pauli import LETTERS, PAULIS
 from ..tomography.pulses import twin_phases, with_phases
 from ..tomography.rotations import BASIS_UNITARIES
 from ..transpiler import Template

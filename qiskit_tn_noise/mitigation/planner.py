@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..numerics.pauli_sums import seen_by_any
 from ..tomography.design import DEEPEST_UNTWIRLED
 from . import networks
 from .bases import allocate, badness
@@ -16,7 +17,6 @@ from .options import Options
 from .plan import MIN_SHOTS, Plan, readout_flips, schedule
 from .request import Request
 from .sensitivity import model_std
-from ..numerics.pauli_sums import seen_by_any
 
 # Running untwirled trusts the model's coherent terms too, so it must win by this factor.
 TWIRL_PREFERENCE = 1.5

@@ -15,9 +15,9 @@ from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.quantum_info import SparseObservable
 
 from ..numerics.pauli import LETTERS
+from ..numerics.pauli_sums import Terms, union, varies
 from ..transpiler.reading import flatten, is_written_on_physical_qubits
 from .observables import PubTypeError, PubValueError, observables_array
-from ..numerics.pauli_sums import Terms, union, varies
 
 
 class Request(NamedTuple):

@@ -12,14 +12,15 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ..numerics import bricks
-from ..numerics.bricks import Brick
 from ..channels.parameters import Parameters
-from . import clifford, dense, networks
+from ..numerics import dense
+from ..numerics.bricks import Brick, merge, on_each_site
+from ..numerics.pauli import pauli_places
+from ..numerics.pauli_sums import Terms
+from . import clifford, networks
 from .modified import Modified, NoisyCircuit
 from .noise import CircuitNoise
-from .steps import has_cancelling_bricks
-from ..numerics.pauli_sums import Terms
+from .steps import are_weak
 
 # A standard deviation from this many draws is good to 10%; from the costlier 16, to 18%.
 REPLICAS, NETWORK_REPLICAS = 48, 16
@@ -44,7 +45,7 @@ def model_std(
     if parameters is None or not terms.paulis.any():
         return 0.0
     differentiable = not noise.num_assembled and (
-        noise.twirls is None or not has_cancelling_bricks(_slot_bricks(parameters))
+        noise.twirls is None or are_weak(_slot_bricks(parameters))
     )
     if (
         circuit.is_dense
@@ -85,7 +86,7 @@ def _replica_value(
         signs, factors = clifford.trace_back(replica.body, seen.paulis)
         return float(seen.coefficients @ (signs * factors))
     if replica.is_dense:
-        return float(terms.coefficients @ replica.state[dense.indices(terms.paulis)])
+        return float(terms.coefficients @ replica.state[pauli_places(terms.paulis)])
     if modified.method != "mpo" or modified.expected is not None:
         return networks.noisy_value(replica.steps, terms, max(16, modified.bond // 4))
     # The circuit cannot be simulated. Mitigating the same shots with the replica serves as well.
@@ -117,14 +118,14 @@ def _by_gradient(circuit: NoisyCircuit, parameters: Parameters, terms: Terms) ->
     for twirl, indices in zip(noise.twirls or (), slots, strict=False):
         for k in indices:
             masks[k] = twirl.mask(own[k].sites)
-            own[k] = Brick(own[k].site, own[k].ptm * masks[k])
+            own[k] = Brick(own[k].sites, own[k].ptm * masks[k])
     preparation = len(own) + np.array(sites)
     readout = preparation + len(sites)
-    own += [*noise.preparation(), *map(Brick, sites, noise.readout.axes)]
+    own += [*noise.preparation(), *on_each_site(noise.readout.axes)]
     program: list[Brick | int] = preparation.tolist()
     for sheet, layer in zip(circuit.sheets, noise.sequence, strict=False):
-        program += [*bricks.merge([*map(Brick, sites, sheet), *noise.gates[layer]]), *slots[layer]]
-    program += [*map(Brick, sites, circuit.sheets[-1]), *readout.tolist()]
+        program += [*merge([*on_each_site(sheet), *noise.gates[layer]]), *slots[layer]]
+    program += [*on_each_site(circuit.sheets[-1]), *readout.tolist()]
 
     gradients = _gradients(program, own, terms)
     by_sign = np.array([gradients[k][1:] for k in readout]) / noise.readout.scales[:, 1:, None]
@@ -140,18 +141,13 @@ def _gradients(
 ) -> list[np.ndarray]:
     """The gradient of the terms' value by each ``varied`` brick; the program has their indices."""
     resolved = [varied[entry] if isinstance(entry, int) else entry for entry in program]
-    state = dense.ground_state(terms.paulis.shape[1])
-    for brick in resolved:
-        state = dense.apply(brick.ptm, brick.site, state)
-    effect = dense.vector_of(terms)
+    state = dense.evolve(resolved, dense.ground_state(terms.paulis.shape[1]))
+    effect = terms.to_vector()
     gradients = [np.zeros_like(brick.ptm) for brick in varied]
-    for entry, (site, ptm) in zip(reversed(program), reversed(resolved), strict=True):
+    for entry, (sites, ptm) in zip(reversed(program), reversed(resolved), strict=True):
         # Undoing each brick spares the memory of a stored state for every one.
-        state = dense.apply(np.linalg.inv(ptm), site, state)
+        state = dense.apply(np.linalg.inv(ptm), sites, state)
         if isinstance(entry, int):
-            shape = (4**site, len(ptm), -1)
-            gradients[entry] += np.tensordot(
-                effect.reshape(shape), state.reshape(shape), ((0, 2), (0, 2))
-            )
-        effect = dense.apply(ptm.T, site, effect)
+            gradients[entry] += dense.outer(effect, state, sites)
+        effect = dense.apply(ptm.T, sites, effect)
     return gradients

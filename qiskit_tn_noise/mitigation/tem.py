@@ -22,12 +22,13 @@ from ..execution import check_provenance, device_seconds
 from ..execution.conditions import Conditions
 from ..execution.cost import Pub
 from ..execution.samplers import backend_of
+from ..numerics.unitaries import transfer_matrices
 from ..tomography.shots import Shots
 from ..transpiler import LayeredCircuit, Template
 from ..version_1.cut.cutting import cut_circuit as cut_as_version_1
 from . import evaluation, measured
 from .maps import Maps
-from .noise import CircuitNoise, sheet_ptms
+from .noise import CircuitNoise
 from .options import Options
 from .plan import Plan, angles_to_run
 from .planned import FixedCut
@@ -310,9 +311,9 @@ class TEM:
     def _checksum(self, plan: Plan) -> float:
         """A number that tells this circuit from another, and is safe against rounding."""
         noise = self._maps.plain
-        gates = [brick.site + brick.ptm for layer in noise.sequence for brick in noise.gates[layer]]
+        gates = [sites[0] + ptm for layer in noise.sequence for sites, ptm in noise.gates[layer]]
         entries = [
-            sheet_ptms(self._maps.layered.sheets(plan.values)),
+            transfer_matrices(self._maps.layered.sheets(plan.values)),
             np.array(self._chain),
             *gates,
         ]

@@ -1,21 +1,18 @@
-"""Bricks: maps on one site or two neighbours, as real Pauli transfer matrices."""
+"""Bricks: maps on one site or two, as real Pauli transfer matrices."""
 
 from collections.abc import Iterable, Sequence
-from numbers import Integral
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit import Gate
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import PTM, Operator
 
 from ..errors import TNNoiseError
-from ..channels.definitions import MAX_LAYER_EXPANSION, check_expansion
-from .pauli import reverse_sites
+from .graph import Sites
+from .pauli import batch_kron
 
 # Beyond this, undoing a map multiplies the variance by more than 1e8.
 SMALLEST_SINGULAR_VALUE = 1e-4
+_IDENTITY = np.eye(4)
 
 
 class SingularNoise(TNNoiseError):
@@ -41,81 +38,58 @@ class SingularNoise(TNNoiseError):
 
 
 class Brick(NamedTuple):
-    """A transfer matrix ``(out, in)`` on ``site`` (4x4) or on ``site, site + 1`` (16x16)."""
+    """A transfer matrix ``(out, in)`` on one site or two, or a stack of them."""
 
-    site: int
+    sites: Sites
     ptm: np.ndarray
 
     @property
     def width(self) -> int:
-        return 1 if len(self.ptm) == 4 else 2
-
-    @property
-    def sites(self) -> range:
-        return range(self.site, self.site + self.width)
+        return len(self.sites)
 
 
-def brick_from_operation(operation: Any, qubits: Sequence[int] | int, num_qubits: int) -> Brick:
-    """A brick from a Qiskit channel, operator or gate whose qubit k sits on ``qubits[k]``."""
-    sites = list(qubits) if isinstance(qubits, Iterable) else [qubits]
-    if not all(isinstance(site, Integral) and 0 <= int(site) < num_qubits for site in sites):
-        raise TNNoiseError(f"The qubits {sites} must be integers from 0 to {num_qubits - 1}.")
-    if len(sites) not in (1, 2) or max(sites) - min(sites) != len(sites) - 1:
-        raise TNNoiseError(
-            f"An operation must act on one qubit or two neighbours, not on {sites}. "
-            "Write it as a sequence of such operations."
-        )
-    if isinstance(operation, Gate) and operation.num_qubits == len(sites):
-        holder = QuantumCircuit(len(sites))
-        holder.append(operation, holder.qubits, copy=False)
-        check_expansion(holder, MAX_LAYER_EXPANSION, exact=True)
-    elif isinstance(operation, QuantumCircuit):
-        check_expansion(operation, MAX_LAYER_EXPANSION, exact=True)
-    try:
-        if isinstance(operation, np.ndarray):
-            operation = Operator(operation)  # PTM would read it as a transfer matrix
-        ptm = PTM(operation).data
-    except (QiskitError, TypeError, ValueError) as error:
-        raise TNNoiseError(
-            f"The operation on qubits {sites} is not a Qiskit channel, operator or bound gate: "
-            f"{error}"
-        ) from error
-    if ptm.shape != (4 ** len(sites),) * 2:
-        raise TNNoiseError(
-            f"The operation has a transfer matrix of shape {ptm.shape}, which does not fit the "
-            f"qubits {sites}."
-        )
-    if not np.isfinite(ptm).all() or np.abs(ptm.imag).max() > 1e-9:
-        raise TNNoiseError(f"The operation on qubits {sites} must be finite and keep Hermiticity.")
-    ascending = sites[0] < sites[-1]
-    return Brick(int(min(sites)), (reverse_sites(ptm, 4) if ascending else ptm).real.copy())
+class Wide(NamedTuple):
+    """A map on a whole chain, as an MPO."""
+
+    tensors: list[np.ndarray]
 
 
-def embed(brick: Brick, site: int, width: int) -> np.ndarray:
-    """The brick's matrix on the ``width`` sites that start at ``site``."""
-    before, after = brick.site - site, site + width - brick.site - brick.width
-    return np.kron(np.kron(np.eye(4**before), brick.ptm), np.eye(4**after))
+Map = TypeVar("Map")
 
 
-def merge(bricks: Iterable[Brick]) -> list[Brick]:
-    """The same map, with each brick multiplied into a neighbour in time that covers it."""
-    merged: list[Brick | None] = []
+def on_each_site(ptms: Iterable[np.ndarray]) -> list[Brick]:
+    return [Brick((site,), ptm) for site, ptm in enumerate(ptms)]
+
+
+def embed(bricks: Iterable[Brick], sites: Sites) -> np.ndarray:
+    """The matrix on one or two sites of bricks that lie within them and do not overlap."""
+    ptms = {brick.sites: brick.ptm for brick in bricks}
+    if sites in ptms:
+        return ptms[sites]
+    return reduce(batch_kron, [ptms.get((site,), _IDENTITY) for site in sites])
+
+
+def merge(maps: Iterable[Map]) -> list[Map]:
+    """The same map, with each brick multiplied into a neighbour in time that covers it.
+
+    Whatever is not a brick stays as it is, and no brick moves past it.
+    """
+    merged: dict[int, Any] = {}
     latest: dict[int, int] = {}
-    for brick in bricks:
-        indices = {latest[site] for site in brick.sites if site in latest}
-        earlier = {index: found for index in indices if (found := merged[index]) is not None}
-        if len(earlier) == 1:
-            ((index, host),) = earlier.items()
-            if set(brick.sites) <= set(host.sites):
-                merged[index] = Brick(host.site, embed(brick, host.site, host.width) @ host.ptm)
-                continue
-        for index, guest in earlier.items():
-            if guest.width == 1:
-                brick = Brick(brick.site, brick.ptm @ embed(guest, brick.site, brick.width))
-                merged[index] = None
-        latest.update(dict.fromkeys(brick.sites, len(merged)))
-        merged.append(brick)
-    return [brick for brick in merged if brick is not None]
+    for index, step in enumerate(maps):
+        if not isinstance(step, Brick):
+            merged[index] = step
+            latest.clear()
+            continue
+        earlier = {latest[site] for site in step.sites if site in latest}
+        host = merged[min(earlier)] if len(earlier) == 1 else None
+        if host is not None and set(step.sites) <= set(host.sites):
+            merged[min(earlier)] = host._replace(ptm=embed([step], host.sites) @ host.ptm)
+            continue
+        guests = [merged.pop(place) for place in earlier if merged[place].width == 1]
+        merged[index] = step._replace(ptm=step.ptm @ embed(guests, step.sites)) if guests else step
+        latest.update(dict.fromkeys(step.sites, index))
+    return list(merged.values())
 
 
 def invert(bricks: Sequence[Brick]) -> list[Brick]:
@@ -124,12 +98,4 @@ def invert(bricks: Sequence[Brick]) -> list[Brick]:
         smallest = np.linalg.svd(brick.ptm, compute_uv=False)[-1]
         if smallest < SMALLEST_SINGULAR_VALUE:
             raise SingularNoise.on(brick.sites, smallest)
-    return [Brick(brick.site, np.linalg.inv(brick.ptm)) for brick in reversed(bricks)]
-
-
-def apply_dense(bricks: Iterable[Brick], vectors: np.ndarray) -> np.ndarray:
-    """Apply bricks to a Pauli vector ``(4^n,)`` or to the columns of ``(4^n, k)``."""
-    shape = vectors.shape
-    for brick in bricks:
-        vectors = brick.ptm @ vectors.reshape(4**brick.site, len(brick.ptm), -1)
-    return vectors.reshape(shape)
+    return [Brick(brick.sites, np.linalg.inv(brick.ptm)) for brick in reversed(bricks)]

@@ -1,50 +1,101 @@
-"""The outcomes of a few neighbouring sites after a circuit of bricks, for many settings at once.
+"""What a circuit of bricks does to a few sites.
 
-Bricks preserve trace, so only those in the window's past light cone matter. They form a small
-tensor network, which is contracted in the cheapest order found, and differentiated backwards.
+Bricks preserve trace, so only those in the sites' past light cone matter. They form a small
+tensor network, which is contracted in the cheapest order found.
 """
 
 import random
-from collections.abc import Hashable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Container, Hashable, Iterator, Sequence
 from functools import lru_cache
 from math import prod
 
 import numpy as np
 import opt_einsum
 
-from .bricks import Brick, merge
 from ..errors import TNNoiseError
+from .bricks import Brick, merge
+from .graph import Sites
 
-#: Chains up to this length are one window, so that their likelihood is exact.
-WINDOW = 6
-# Added to probabilities and frequencies alike, which bounds the weight of rare outcomes.
-FLOOR = 1e-5
-
+# A contraction is refused whose largest tensor takes 8 MB for each setting.
 _LARGEST_TENSOR = 2**20
 _NUMBERS_IN_CACHE = 2**17
+# A brick preserves trace if its first row is this near to that of the identity.
+_TRACE_ROUNDING = 1e-12
 
 
-def windows(num_qubits: int, width: int = WINDOW) -> list[range]:
-    """Overlapping runs of sites that cover the chain, each two sites after the last."""
-    starts = range(0, max(1, num_qubits - width + 2), 2)
-    return [range(start, min(start + width, num_qubits)) for start in starts]
+def past_cone(
+    places: Sequence[Sites], sites: Sequence[int], always: Container[int] = ()
+) -> tuple[list[int], Sites]:
+    """The indices of the bricks that can affect some sites, and the sites that they reach.
 
-
-def given_overlap(sites: range, values: np.ndarray) -> np.ndarray:
-    """For each outcome, the sum over all that agree on the sites shared with the last window."""
-    groups = values.reshape(len(values), 2 ** (WINDOW - 2) if sites.start else 1, -1)
-    return np.repeat(groups.sum(axis=2), groups.shape[2], axis=1)
-
-
-def window_losses(sites: range, counts: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Each setting's loss on a window's new sites, given the others. It is 0 for a perfect match.
-
-    Outcomes along the chain are nearly a Markov chain, so the windows' losses add up.
+    Args:
+        places: The sites of each brick, in time order.
+        sites: The sites of interest.
+        always: The indices of bricks that count wherever they are.
     """
-    counts = counts + FLOOR * counts.sum(axis=1, keepdims=True)
-    predicted = np.maximum(predicted, 0) + FLOOR
-    ratios = counts / predicted * given_overlap(sites, predicted) / given_overlap(sites, counts)
-    return np.sum(counts * np.log(ratios), axis=1)
+    reached = set(sites)
+    indices = []
+    for index in reversed(range(len(places))):
+        if index in always or not reached.isdisjoint(places[index]):
+            reached.update(places[index])
+            indices.append(index)
+    return indices[::-1], tuple(sorted(reached))
+
+
+class Marginals:
+    """What bricks do to some sites while all others start fully mixed and are then ignored."""
+
+    def __init__(self, bricks: Sequence[Brick]) -> None:
+        self._bricks = bricks
+        self._places = [brick.sites for brick in bricks]
+        self._changing_trace = {
+            index
+            for index, (_, ptm) in enumerate(bricks)
+            if np.abs(ptm[0] - np.eye(1, len(ptm))).max() > _TRACE_ROUNDING
+        }
+
+    def ptm(self, sites: Sites) -> np.ndarray:
+        return self._contract(sites, traced=False).reshape(4 ** len(sites), -1)
+
+    def process_fidelity(self, sites: Sites) -> float:
+        return float(self._contract(sites, traced=True))
+
+    def _contract(self, sites: Sites, traced: bool) -> np.ndarray:
+        """A wire is named by its site and by the number of tensors that it has passed."""
+        indices, _ = past_cone(self._places, sites, self._changing_trace)
+        bricks = [Brick((site,), np.eye(4) / (4 if traced else 1)) for site in sites]
+        bricks += [self._bricks[index] for index in indices]
+        bricks = merge(bricks)
+        total = Counter(site for brick in bricks for site in brick.sites)
+        passed: Counter[int] = Counter()
+        tensors, legs = [], []
+        for brick in bricks:
+            entering = [(site, passed[site]) for site in brick.sites]
+            passed.update(brick.sites)
+            wires = [*((site, passed[site]) for site in brick.sites), *entering]
+            # The ends of the other sites' wires take the identity, which is index 0.
+            is_cut = [site not in sites and k in (0, total[site]) for site, k in wires]
+            tensor = brick.ptm.reshape((4,) * len(wires))
+            tensors.append(tensor[tuple(0 if cut else slice(None) for cut in is_cut)])
+            kept = [wire for wire, cut in zip(wires, is_cut, strict=True) if not cut]
+            legs.append([(site, k % total[site] if traced else k) for site, k in kept])
+        ends = [*((site, total[site]) for site in sites), *((site, 0) for site in sites)]
+        equation = _equation(legs, [] if traced else ends)
+        return _contraction(equation, tuple(np.shape(tensor) for tensor in tensors))(*tensors)
+
+
+def _equation(legs: Sequence[Sequence[Hashable]], result: Sequence[Hashable]) -> str:
+    """The subscripts of ``einsum``. Like networks get the same, wherever they lie."""
+    names = dict.fromkeys(name for own in legs for name in own)
+    symbols = {name: opt_einsum.get_symbol(k) for k, name in enumerate(names)}
+    *words, last = ("".join(symbols[name] for name in own) for own in (*legs, result))
+    return f"{','.join(words)}->{last}"
+
+
+@lru_cache(maxsize=256)
+def _contraction(equation: str, shapes: tuple[tuple[int, ...], ...]) -> Callable[..., np.ndarray]:
+    return opt_einsum.contract_expression(equation, *shapes, optimize="greedy")
 
 
 @lru_cache(maxsize=256)
@@ -58,7 +109,9 @@ def _cheapest_order(equation: str, shapes: tuple[tuple[int, ...], ...]) -> Seque
 
 
 class LightCone:
-    """The network of one window. Every array has the settings first, or one row for all of them.
+    """The outcomes of a window for many settings at once, and their derivatives.
+
+    Every array has the settings first, or one row for all of them.
 
     Args:
         places: The sites of each brick, in time order.
@@ -69,14 +122,9 @@ class LightCone:
         sites: The sites whose states matter.
     """
 
-    def __init__(self, places: Sequence[range], window: range) -> None:
-        self.window, reached = window, set(window)
-        self.bricks: list[int] = []
-        for index in reversed(range(len(places))):
-            if reached.intersection(places[index]):
-                reached.update(places[index])
-                self.bricks.insert(0, index)
-        self.sites = range(min(reached), max(reached) + 1)
+    def __init__(self, places: Sequence[Sites], window: Sequence[int]) -> None:
+        self.window = window
+        self.bricks, self.sites = past_cone(places, window)
         wire = {site: (site, -1) for site in self.sites}
         legs: list[list[Hashable]] = [[wire[site]] for site in self.sites]
         for index in self.bricks:
@@ -91,12 +139,8 @@ class LightCone:
         def shape(names: Sequence[Hashable]) -> tuple[int, ...]:
             return tuple(2 if isinstance(name, int) else 4 for name in names)
 
-        names = dict.fromkeys(name for own in legs for name in own)
-        symbols = {name: opt_einsum.get_symbol(k) for k, name in enumerate(names)}
-        words = ["".join(symbols[name] for name in own) for own in (*legs, self.window)]
         self._shapes = [shape(own) for own in legs]
-        equation = f"{','.join(words[:-1])}->{words[-1]}"
-        path = _cheapest_order(equation, tuple(self._shapes))
+        path = _cheapest_order(_equation(legs, self.window), tuple(self._shapes))
         alive, self._joins = list(range(len(legs))), []
         for pair in path:
             a, b = (alive.pop(position) for position in sorted(pair, reverse=True))
@@ -172,7 +216,7 @@ class LightCone:
 
 
 def brick_outcomes(
-    bricks: Sequence[Brick], states: np.ndarray, effects: np.ndarray, runs: Sequence[range]
+    bricks: Sequence[Brick], states: np.ndarray, effects: np.ndarray, runs: Sequence[Sequence[int]]
 ) -> list[np.ndarray]:
     """The probabilities ``(settings, outcomes)`` of each run of sites after any bricks."""
     count = len(bricks) + 1

@@ -11,7 +11,12 @@ import numpy as np
 
 from ..errors import TNNoiseError
 from .bricks import Brick
+from .graph import left_site
 from .pauli import PAULIS, choi_from_ptm
+from .truncation import split_exactly
+
+# Amplitudes this far below the largest are the rounding of an eigenvalue problem.
+_CUTOFF = 1e-13
 
 
 @cache
@@ -57,7 +62,7 @@ def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
             left, right = len(factor) * len(tensors[site]), tensor.shape[-2] * tensor.shape[-1]
             tensors[site] = _trim_kraus(tensor.reshape(left, 2, 2, -1, right))
         if brick.width == 2:
-            _trim_bond(tensors, brick.site)
+            _trim_bond(tensors, left_site(brick.sites))
     return tensors
 
 
@@ -70,17 +75,16 @@ def _site_factors(brick: Brick) -> list[np.ndarray]:
 
 
 def _trim_kraus(tensor: np.ndarray) -> np.ndarray:
-    moved = np.moveaxis(tensor, 3, -1)
-    u, s, _ = np.linalg.svd(moved.reshape(-1, moved.shape[-1]), full_matrices=False)
-    kept = s > 1e-13 * s[0]
-    return np.moveaxis((u[:, kept] * s[kept]).reshape(*moved.shape[:-1], -1), -1, 3)
+    moved = np.moveaxis(tensor, 3, 0)
+    _, rest = split_exactly(moved.reshape(len(moved), -1), _CUTOFF)
+    return np.moveaxis(rest.reshape(-1, *moved.shape[1:]), 0, 3)
 
 
 def _trim_bond(tensors: list[np.ndarray], site: int) -> None:
     a, b = tensors[site : site + 2]
     qa, ra = np.linalg.qr(a.reshape(-1, len(b)))
     qb, rb = np.linalg.qr(b.reshape(len(b), -1).T)
-    u, s, vt = np.linalg.svd(ra @ rb.T, full_matrices=False)
-    root = np.sqrt(s[s > 1e-13 * s[0]])
-    tensors[site] = (qa @ u[:, : len(root)] * root).reshape(*a.shape[:-1], -1)
-    tensors[site + 1] = (root[:, None] * vt[: len(root)] @ qb.T).reshape(-1, *b.shape[1:])
+    isometry, rest = split_exactly(ra @ rb.T, _CUTOFF)
+    roots = np.sqrt(np.linalg.norm(rest, axis=1))  # each side gets half of a singular value
+    tensors[site] = (qa @ isometry * roots).reshape(*a.shape[:-1], -1)
+    tensors[site + 1] = (rest / roots[:, None] @ qb.T).reshape(-1, *b.shape[1:])

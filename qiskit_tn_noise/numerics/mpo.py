@@ -8,12 +8,15 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .bricks import Brick, apply_dense, merge
+from . import dense
+from .bricks import Brick, merge
+from .graph import Sites, left_site
+from .truncation import ROUNDING, split_exactly
 
-# Singular values this far below the largest are rounding error.
-ROUNDING = 1e-14
 #: A dense transfer matrix of this width, 1024 rows, is cheaper than an MPO of large bond.
-MAX_DENSE_QUBITS = 5
+WIDEST_DENSE_MATRIX = 5
+# While bricks are multiplied in, a bond beyond this is mostly redundant, and worth a sweep.
+_BOND_TO_COMPRESS = 256
 
 
 def identity(num_qubits: int) -> list[np.ndarray]:
@@ -23,25 +26,27 @@ def identity(num_qubits: int) -> list[np.ndarray]:
 def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
     """The MPO of bricks in time order."""
     bricks = merge(bricks)
-    if num_qubits <= MAX_DENSE_QUBITS and len(bricks) > 2 * num_qubits:
-        return from_dense(apply_dense(bricks, np.eye(4**num_qubits)))
+    if num_qubits <= WIDEST_DENSE_MATRIX and len(bricks) > 2 * num_qubits:
+        # A matrix is a vector on twice the sites, of which the first half are its outputs.
+        size = 4**num_qubits
+        return from_dense(dense.evolve(bricks, np.eye(size).ravel()).reshape(size, size))
     tensors = identity(num_qubits)
     for brick in bricks:
-        site = brick.site
+        site = left_site(brick.sites)
         if brick.width == 1:
             tensors[site] = np.einsum("oj,ljir->loir", brick.ptm, tensors[site])
             continue
         # Splitting the brick first spares the SVD of a whole pair of sites, which can be huge.
-        u, v = _split(brick.ptm.reshape(4, 4, 4, 4).transpose(0, 2, 1, 3).reshape(16, 16), ROUNDING)
+        u, v = split_exactly(brick.ptm.reshape(4, 4, 4, 4).transpose(0, 2, 1, 3).reshape(16, 16))
         (a,), (b,) = (
             multiply([u.reshape(1, 4, 4, -1)], [tensors[site]]),
             multiply([v.reshape(-1, 4, 4, 1)], [tensors[site + 1]]),
         )
         q, r = np.linalg.qr(b.reshape(len(b), -1).T)
-        u, rest = _split(a.reshape(-1, len(b)) @ r.T, ROUNDING)
+        u, rest = split_exactly(a.reshape(-1, len(b)) @ r.T)
         tensors[site] = 2 * u.reshape(*a.shape[:-1], -1)
         tensors[site + 1] = (rest @ q.T).reshape(-1, *b.shape[1:]) / 2
-        if len(rest) > 256:
+        if len(rest) > _BOND_TO_COMPRESS:
             tensors = compress(tensors)
     return compress(tensors)
 
@@ -59,7 +64,7 @@ def from_dense(matrix: np.ndarray) -> list[np.ndarray]:
 
 def largest_bond(num_qubits: int, bricks: Iterable[Brick]) -> int:
     """An upper bound on the bond of the bricks' MPO."""
-    crossing = Counter(brick.site + 1 for brick in merge(bricks) if brick.width == 2)
+    crossing = Counter(brick.sites[1] for brick in merge(bricks) if brick.width == 2)
     return 16 ** max((min(k, cut, num_qubits - cut) for cut, k in crossing.items()), default=0)
 
 
@@ -79,18 +84,10 @@ def compress(
         result[site - 1] = result[site - 1] @ r.T / 2
     for site in range(len(result) - 1):
         shape = result[site].shape
-        u, rest = _split(result[site].reshape(-1, shape[-1]), cutoff, max_bond)
+        u, rest = split_exactly(result[site].reshape(-1, shape[-1]), cutoff, max_bond)
         result[site] = 2 * u.reshape(*shape[:-1], -1)
         result[site + 1] = np.tensordot(rest / 2, result[site + 1], 1)
     return result
-
-
-def _split(
-    matrix: np.ndarray, cutoff: float, max_bond: int | None = None
-) -> tuple[np.ndarray, np.ndarray]:
-    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    keep = max(1, int(np.count_nonzero(s[:max_bond] > cutoff * s[0])))
-    return u[:, :keep], s[:keep, None] * vt[:keep]
 
 
 def multiply(second: Sequence[np.ndarray], first: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -121,6 +118,18 @@ def element(tensors: Sequence[np.ndarray], out: np.ndarray, in_: np.ndarray) -> 
     for tensor, o, i in zip(tensors, out, in_, strict=True):
         vector = vector @ tensor[:, o, i]
     return float(vector[0])
+
+
+def process_fidelity(tensors: Sequence[np.ndarray], sites: Sites) -> float:
+    """Of the map on some sites, with the identity in and out elsewhere."""
+    vector = np.ones(1)
+    for site, tensor in enumerate(tensors):
+        vector = vector @ (tensor.trace(0, 1, 2) / 4 if site in sites else tensor[:, 0, 0])
+    return float(vector[0])
+
+
+def transposed(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
+    return [tensor.swapaxes(1, 2) for tensor in tensors]
 
 
 def marginals(tensors: Sequence[np.ndarray], size: int) -> list[np.ndarray]:

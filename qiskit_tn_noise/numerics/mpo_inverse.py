@@ -48,7 +48,7 @@ def invert_mpo(
     tolerance = DEFAULT_TOLERANCE * len(tensors) if tolerance is None else tolerance
     # What this drops is far below the tolerance, and it makes every later step cheaper.
     forward = mpo.compress(tensors, 0.03 * (tolerance / len(tensors)) ** 0.5)
-    if len(forward) <= mpo.MAX_DENSE_QUBITS and max(map(len, forward)) > max_bond:
+    if len(forward) <= mpo.WIDEST_DENSE_MATRIX and max(map(len, forward)) > max_bond:
         inverse = mpo.from_dense(np.linalg.pinv(mpo.to_dense(forward)))
     else:
         inverse = _refine(forward, _grow(forward, tolerance, max_bond), tolerance)
@@ -59,7 +59,7 @@ def invert_mpo(
 
 def residual(forward: Sequence[np.ndarray], inverse: Sequence[np.ndarray]) -> float:
     """``|A X - 1|_F^2 / 4^n``."""
-    if len(forward) <= mpo.MAX_DENSE_QUBITS:
+    if len(forward) <= mpo.WIDEST_DENSE_MATRIX:
         product = mpo.to_dense(forward) @ mpo.to_dense(inverse)
         return float(((product - np.eye(len(product))) ** 2).sum() / len(product))
     return _value(_environments(forward, inverse)[-1])

@@ -1,27 +1,31 @@
-"""A tensor train under a bond limit: an MPS over Paulis, or an MPO with its two legs fused.
+"""Matrix product states over Paulis: a state, an observable, or an MPO with its legs fused.
 
 Index legend: l, r, m, n are bonds; p, q are physical indices.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .truncation import split, squared_norm
+from .bricks import Brick, Wide
+from .graph import left_site
 from .pauli_sums import Terms
+from .truncation import split, split_exactly, squared_norm
 
 # From this bond on, truncation outweighs the rounding of single precision, which is twice as fast.
 SINGLE_PRECISION_BOND = 48
+# Above the rounding of a few gates, and far below anything that shots resolve.
+_STATE_CUTOFF = 1e-12
 
 
-class Train:
+class MPS:
     """Tensors ``(left, physical, right)`` in canonical form around ``center``.
 
     The tensors have norm 1 and ``log_norm`` holds the scale, so long chains cannot overflow.
-    ``lost`` sums the shares of the squared norm that the bond limit has cost.
+    ``losses`` sums the shares of the squared norm that the limit has cost at each bond.
     """
 
     def __init__(self, tensors: Sequence[np.ndarray], max_bond: int) -> None:
@@ -29,7 +33,7 @@ class Train:
         self.dtype: Any = np.float32 if max_bond >= SINGLE_PRECISION_BOND else np.float64
         self.tensors: list[np.ndarray] = [tensor.astype(self.dtype) for tensor in tensors]
         self.log_norm = 0.0
-        self.lost = 0.0
+        self.losses = np.zeros(len(tensors))
         # The sketches are fixed, so that a map is the same on every run and every worker.
         self._rng = np.random.default_rng(0)
         self.center = len(self.tensors) - 1
@@ -37,7 +41,7 @@ class Train:
         self.move(0)
 
     @classmethod
-    def from_terms(cls, terms: Terms, max_bond: int) -> Train:
+    def from_terms(cls, terms: Terms, max_bond: int) -> MPS:
         """The exact MPS of a sum of Paulis. The limit applies to later steps only."""
         rng = np.random.default_rng(0)
         tensors, carried = [], terms.coefficients[None]
@@ -52,6 +56,10 @@ class Train:
             suffixes = rest
         tensors[-1] = tensors[-1] @ carried
         return cls(tensors, max_bond)
+
+    @property
+    def lost(self) -> float:
+        return float(self.losses.sum())
 
     @property
     def bond(self) -> int:
@@ -100,7 +108,7 @@ class Train:
         self.tensors[site] = np.ascontiguousarray(first).reshape(left, p, -1)
         self.tensors[site + 1] = np.ascontiguousarray(second).reshape(-1, q, right)
         self.center = site + rightward
-        self.lost += lost
+        self.losses[site] += lost
         self._normalize()
 
     def apply_mpo(self, operators: Sequence[np.ndarray], slack: int = 2) -> None:
@@ -108,7 +116,7 @@ class Train:
 
         The sweep that multiplies cannot yet see what matters, so it keeps ``slack`` times more.
         """
-        canonical = Train([op.reshape(len(op), -1, op.shape[3]) for op in operators], 1)
+        canonical = MPS([op.reshape(len(op), -1, op.shape[3]) for op in operators], 1)
         self.move(0)
         self.log_norm += canonical.log_norm
         carried = np.ones((1, 1, 1), dtype=self.dtype)
@@ -122,15 +130,32 @@ class Train:
             )
             self.tensors[site] = isometry.reshape(left, p, -1)
             carried = self._unit(rest).reshape(-1, n, r)
-            self.lost += lost
+            self.losses[site] += lost
         self.tensors[-1] = self.tensors[-1] @ carried[:, 0]
         for site in range(len(self.tensors) - 1, 0, -1):
             here = self.tensors[site]
             isometry, rest, lost = split(here.reshape(len(here), -1).T, self.max_bond, self._rng)
             self.tensors[site] = isometry.T.reshape(-1, *here.shape[1:])
             self.tensors[site - 1] = self.tensors[site - 1] @ rest.T
-            self.lost += lost
+            self.losses[site - 1] += lost
         self._normalize()
+
+    def evolve(self, maps: Iterable[Brick | Wide]) -> None:
+        """Apply maps in time order."""
+        for step in maps:
+            if isinstance(step, Wide):
+                self.apply_mpo(step.tensors)
+                continue
+            site = left_site(step.sites)
+            if step.width == 1:
+                self.apply_site(site, step.ptm)
+            else:
+                self.apply_pair(site, step.ptm.reshape(4, 4, 16), rightward=self.center <= site)
+
+    def measured(self, effects: np.ndarray) -> list[np.ndarray]:
+        """Tensors ``(outcome, left, right)`` of a state's probabilities, up to a factor."""
+        pairs = zip(effects, self.tensors, strict=True)
+        return [(effect @ tensor).transpose(1, 0, 2) for effect, tensor in pairs]
 
     def coefficients(self, paulis: np.ndarray) -> np.ndarray:
         """The entries of an MPS at the rows of ``paulis``."""
@@ -145,14 +170,14 @@ class Train:
 
     def largest(self, count: int, basis: np.ndarray | None = None) -> np.ndarray:
         """The Paulis of an MPS's largest terms, by a beam search; only those ``basis`` sees."""
-        train = self
+        masked = self
         if basis is not None:
             masks = np.eye(4)[basis]
             masks[:, 0] = 1
-            train = Train([t * m[:, None] for t, m in zip(self.tensors, masks, strict=True)], 1)
-        train.move(0)
-        vectors, paulis = np.ones((1, 1), dtype=train.dtype), np.zeros((1, 0), dtype=np.uint8)
-        for tensor in train.tensors:
+            masked = MPS([t * m[:, None] for t, m in zip(self.tensors, masks, strict=True)], 1)
+        masked.move(0)
+        vectors, paulis = np.ones((1, 1), dtype=masked.dtype), np.zeros((1, 0), dtype=np.uint8)
+        for tensor in masked.tensors:
             vectors = (vectors @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
             weights = np.einsum("kr,kr->k", vectors, vectors)
             kept = np.argsort(-weights, kind="stable")[:count]
@@ -175,3 +200,29 @@ class Train:
         norm = squared_norm(array) ** 0.5 or 1.0
         self.log_norm += np.log(norm)
         return array / norm
+
+
+def evolving_products(states: np.ndarray, bricks: Iterable[Brick]) -> Iterator[list[np.ndarray]]:
+    """Product states ``(count, sites, 4)`` as exact tensors ``(count, left, 4, right)``.
+
+    They are yielded before each brick and after the last, so that a caller can stop in time.
+    """
+    count = len(states)
+    tensors = [state.reshape(count, 1, 4, 1) for state in states.transpose(1, 0, 2)]
+    for brick in bricks:
+        yield tensors
+        site = left_site(brick.sites)
+        if brick.width == 1:
+            tensors[site] = brick.ptm @ tensors[site]
+            continue
+        first, second = tensors[site : site + 2]
+        _, left, _, middle = first.shape
+        pair = first.reshape(count, -1, middle) @ second.reshape(count, middle, -1)
+        pair = (brick.ptm @ pair.reshape(count, left, 16, -1)).reshape(count, 4 * left, -1)
+        isometry, rest = split_exactly(pair, _STATE_CUTOFF)
+        rank = isometry.shape[-1]
+        if rank == 4 * left:  # the identity serves as well, and compiled kernels skip its zeros
+            isometry, rest = np.tile(np.eye(rank), (count, 1, 1)), pair
+        tensors[site] = isometry.reshape(count, left, 4, rank)
+        tensors[site + 1] = rest.reshape(count, rank, 4, -1)
+    yield tensors

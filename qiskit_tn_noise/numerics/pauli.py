@@ -36,6 +36,27 @@ def pauli_basis(width: int) -> np.ndarray:
     return np.array([np.kron(a, b) for a in PAULIS for b in pauli_basis(width - 1)])
 
 
+@cache
+def commutation(width: int) -> np.ndarray:
+    """``COMMUTATION`` for the Paulis of ``width`` sites."""
+    return COMMUTATION if width == 1 else np.kron(COMMUTATION, commutation(width - 1))
+
+
+def pauli_places(paulis: np.ndarray) -> np.ndarray:
+    """Where Paulis ``(..., sites)`` lie in a vector over all of them."""
+    return paulis @ 4 ** np.arange(paulis.shape[-1])[::-1]
+
+
+def paulis_at(places: np.ndarray, width: int) -> np.ndarray:
+    """The inverse of :func:`pauli_places`."""
+    return (places[..., None] // 4 ** np.arange(width)[::-1] % 4).astype(np.uint8)
+
+
+def is_diagonal(matrices: np.ndarray) -> bool:
+    """Whether transfer matrices are those of Pauli channels."""
+    return bool(np.abs(matrices * (1 - np.eye(matrices.shape[-1]))).max() < 1e-10)
+
+
 def ptm_from_kraus(kraus: np.ndarray) -> np.ndarray:
     """The transfer matrix of Kraus operators ``(k, d, d)``, or of one operator ``(d, d)``."""
     dim = kraus.shape[-1]

@@ -1,10 +1,12 @@
-"""Real sums of Pauli strings on a chain."""
+"""Real sums of Pauli strings."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
+
+from .pauli import pauli_places
 
 
 class Terms(NamedTuple):
@@ -20,6 +22,10 @@ class Terms(NamedTuple):
     def norm(self) -> float:
         """The 2-norm of the coefficients, without the constant term."""
         return float(np.linalg.norm(self.coefficients[varies(self.paulis)]))
+
+    def to_vector(self) -> np.ndarray:
+        """The coefficient of every Pauli."""
+        return np.bincount(pauli_places(self.paulis), self.coefficients, 4 ** self.paulis.shape[1])
 
     @property
     def key(self) -> bytes:

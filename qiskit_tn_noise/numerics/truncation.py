@@ -1,11 +1,13 @@
-"""Low-rank splits that spend their time in matrix products."""
+"""Low-rank splits of a matrix: an exact one, and a quick one from matrix products."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 # A split may drop this share of the squared norm without counting as a truncation.
-NEGLIGIBLE = 1e-12
+_NEGLIGIBLE_WEIGHT = 1e-12
+#: Singular values this far below the largest are rounding error.
+ROUNDING = 1e-14
 
 
 class Split(NamedTuple):
@@ -14,6 +16,19 @@ class Split(NamedTuple):
     isometry: np.ndarray
     rest: np.ndarray
     lost: float
+
+
+def split_exactly(
+    matrices: np.ndarray, cutoff: float = ROUNDING, rank: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """An isometry and the rest, by the singular values above ``cutoff`` times the largest.
+
+    The matrices of a stack all get the rank of the one that needs most.
+    """
+    u, s, vt = np.linalg.svd(matrices, full_matrices=False)
+    is_kept = s[..., :rank] > cutoff * s[..., :1]
+    keep = max(1, int(is_kept.sum(axis=-1).max()))
+    return u[..., :keep], s[..., :keep, None] * vt[..., :keep, :]
 
 
 def split(matrix: np.ndarray, rank: int, rng: np.random.Generator) -> Split:
@@ -55,7 +70,7 @@ def _by_gram(matrix: np.ndarray, rank: int) -> Split:
     wide = matrix.shape[0] <= matrix.shape[1]
     weights, vectors = np.linalg.eigh(double @ double.T if wide else double.T @ double)
     dropped = np.cumsum(weights) / max(weights.sum(), np.finfo(float).tiny)
-    needed = max(1, int(np.count_nonzero(dropped > NEGLIGIBLE)))
+    needed = max(1, int(np.count_nonzero(dropped > _NEGLIGIBLE_WEIGHT)))
     keep = min(rank, needed)
     lost = float(dropped[-keep - 1]) if keep < needed else 0.0
     weights, vectors = weights[-keep:], np.ascontiguousarray(vectors[:, -keep:])

@@ -8,11 +8,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..numerics import mpo
 from ..channels.account import ErrorTerm
-from ..numerics.pauli import BASIS_LETTERS, LETTERS, STATES, reverse_sites
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..numerics import mpo
+from ..numerics.pauli import BASIS_LETTERS, LETTERS, STATES, reverse_sites
 from . import style
 
 # By the kind of error and the number of its qubits.

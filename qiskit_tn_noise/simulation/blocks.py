@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg.lapack import sgeqrf, sorgqr
 
 from ..numerics.bricks import Brick, embed
+from ..numerics.graph import Sites, left_site
 from ..numerics.pauli import COMMUTATION, batch_kron
 
 # Single precision halves the time, and its rounding is far below the truncation.
@@ -29,8 +30,8 @@ class Stage(NamedTuple):
 class BlockChain:
     """Applies bricks in time order to product states, for given runs of one or two sites."""
 
-    def __init__(self, blocks: Sequence[range], bricks: Sequence[Brick], max_bond: int) -> None:
-        self.blocks = blocks
+    def __init__(self, blocks: Sequence[Sites], bricks: Sequence[Brick], max_bond: int) -> None:
+        self.blocks = [list(block) for block in blocks]
         self._stages = _stages(blocks, bricks)
         self._max_bond = max_bond
         sketch = np.random.default_rng(0).standard_normal((max_bond, 16 * max_bond))
@@ -107,20 +108,20 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
     return sorgqr(reflectors[:, : len(scales)], scales, overwrite_a=True)[0]
 
 
-def _stages(blocks: Sequence[range], bricks: Sequence[Brick]) -> list[Stage]:
+def _stages(blocks: Sequence[Sites], bricks: Sequence[Brick]) -> list[Stage]:
     """Put each brick in the earliest stage that keeps the time order."""
     block_of = [index for index, block in enumerate(blocks) for _ in block]
     stages = [Stage({k: np.eye(4 ** len(block), dtype=REAL) for k, block in enumerate(blocks)}, {})]
     earliest = [0] * len(block_of)
     for brick in bricks:
-        index = block_of[brick.site]
+        index = block_of[left_site(brick.sites)]
         block = blocks[index]
         level = max(earliest[site] for site in brick.sites)
         if level == len(stages):
             stages.append(Stage({}, {}))
         on_blocks, on_bonds = stages[level]
         if brick.sites[-1] in block:
-            matrix = embed(brick, block.start, len(block)).astype(REAL)
+            matrix = embed([brick], block).astype(REAL)
             on_blocks[index] = matrix @ on_blocks[index] if index in on_blocks else matrix
         else:
             on_bonds[index] = brick.ptm.astype(REAL)

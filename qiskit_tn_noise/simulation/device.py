@@ -15,9 +15,9 @@ from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_aer import AerError, AerJob, AerSimulator
 
-from ..numerics.pauli import ptm_from_kraus
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
+from ..numerics.pauli import ptm_from_kraus
 from ..tomography.rotations import BASIS_UNITARIES
 from .engines import aer_can_run, run_on_aer, run_on_numpy
 from .program import Binds, LayerFinder, Program, Step

@@ -4,31 +4,27 @@ Index legend: l, r are bonds; o, i are Pauli indices; b is a basis, z an outcome
 """
 
 from collections.abc import Iterator, Sequence
-from functools import reduce
-from typing import Any
 
 import numpy as np
 
-from ..numerics import mpo
-from ..numerics.bricks import Brick, merge
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks
-from ..numerics.pauli import COMMUTATION, batch_kron
 from ..channels.profile import NoiseProfile
+from ..numerics import dense, mpo
+from ..numerics.bricks import Brick, Wide, merge, on_each_site
+from ..numerics.pauli import COMMUTATION
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 
-#: A brick, or a channel that is not made of bricks.
-Action = Brick | Channel
+Action = Brick | Wide
 
 
 def actions_after(
     gates: Sequence[Brick], channel: Channel, last: Sequence[Brick] = ()
 ) -> list[Action]:
     """The gates, the channel and the last gates, as few actions."""
-    if channel.bricks is None:
-        return [*gates, channel, *last]
-    return [*merge([*gates, *channel.bricks, *last])]
+    noise = [Wide(channel.to_arrays())] if channel.bricks is None else channel.bricks
+    return merge([*gates, *noise, *last])
 
 
 def noisy_layer(profile: NoiseProfile, layer: int) -> list[Action]:
@@ -74,83 +70,27 @@ def dense_distributions(
     profile: NoiseProfile, settings: Settings, layer: int, depth: int
 ) -> Iterator[np.ndarray]:
     """For each setting, all its probabilities, with site 0 least significant."""
-    actions, batch = noisy_layer(profile, layer), DenseStates.batch_size(profile.num_qubits)
+    sites = range(profile.num_qubits)
+    actions = noisy_layer(profile, layer)
+    batch = batch_size(profile.num_qubits)
     for start in range(0, len(settings), batch):
         part = settings.select(slice(start, start + batch))
-        states = DenseStates(prepared_states(profile, part))
-        steps = states.compile(FRAME_PTMS[part.frames], actions)
-        twirls = part.by_sheet(part.twirls)
-        for repeat in range(depth):
-            states.apply_paulis(twirls[:, repeat])
-            states.apply(steps)
-        states.apply_paulis(twirls[:, depth])
-        yield from states.probabilities(profile.spam.povms[range(profile.num_qubits), part.bases])
+        repeat = after_sheets(FRAME_PTMS[part.frames], actions)
+        vectors = dense.product_state(prepared_states(profile, part))
+        for time, paulis in enumerate(part.by_sheet(part.twirls).swapaxes(0, 1)):
+            if time:
+                vectors = dense.evolve(repeat, vectors)
+            if paulis.any():
+                # A Pauli's signs are a product over the sites, as a product state's entries are.
+                vectors = vectors * dense.product_state(COMMUTATION[paulis])
+        yield from dense.probabilities(profile.spam.povms[sites, part.bases], vectors)
 
 
-class DenseStates:
-    """A batch of Pauli vectors, from product states ``(batch, sites, 4)``."""
-
-    def __init__(self, states: np.ndarray) -> None:
-        self.vectors = np.ones((len(states), 1))
-        for state in states.transpose(1, 0, 2):
-            self.vectors = (self.vectors[:, :, None] * state[:, None]).reshape(len(states), -1)
-
-    @staticmethod
-    def batch_size(num_qubits: int) -> int:
-        """As many states as stay in the processor's cache."""
-        return max(1, 2**16 // 4 ** max(num_qubits, 4))
-
-    @staticmethod
-    def compile(sheet: np.ndarray, actions: Sequence[Action]) -> list[tuple[int, Any]]:
-        """Steps that apply a sheet ``(batch, sites, 4, 4)`` and then the actions.
-
-        Each matrix of the sheet is folded into the first brick on its site.
-        """
-        waiting = dict(enumerate(sheet.transpose(1, 0, 2, 3)))
-        steps: list[tuple[int, Any]] = []
-        for action in actions:
-            if isinstance(action, Channel):
-                steps += [*waiting.items(), (0, action.to_arrays())]
-                waiting = {}
-                continue
-            ptm = action.ptm[None]
-            if any(site in waiting for site in action.sites):
-                ptm = ptm @ reduce(batch_kron, [waiting.pop(q, np.eye(4)) for q in action.sites])
-            steps.append((action.site, ptm))
-        return [*waiting.items(), *steps]
-
-    def apply(self, steps: Sequence[tuple[int, Any]]) -> None:
-        for site, step in steps:
-            if isinstance(step, list):
-                self.vectors = np.array([_apply_mpo(step, vector) for vector in self.vectors])
-            else:
-                self.vectors = _apply(step, self.vectors, 4**site)
-
-    def apply_paulis(self, paulis: np.ndarray) -> None:
-        """Apply a Pauli ``(batch, sites)`` to each state."""
-        if paulis.any():
-            # A Pauli's signs are a product over the sites, as a product state's entries are.
-            self.vectors = self.vectors * DenseStates(COMMUTATION[paulis]).vectors
-
-    def probabilities(self, effects: np.ndarray) -> np.ndarray:
-        """Rows with site 0 least significant, from effects ``(batch, sites, 2, 4)``."""
-        vectors, width = self.vectors, effects.shape[1]
-        for site in range(width):
-            vectors = _apply(effects[:, site], vectors, 2**site)
-        split = vectors.reshape(-1, *(2,) * width)
-        return split.transpose(0, *range(width, 0, -1)).reshape(len(vectors), -1)
+def after_sheets(sheets: np.ndarray, actions: Sequence[Action]) -> list[Action]:
+    """The maps that apply one-qubit gates ``(batch, sites, 4, 4)`` and then the actions."""
+    return merge([*on_each_site(sheets.swapaxes(0, 1)), *actions])
 
 
-def _apply(matrices: np.ndarray, vectors: np.ndarray, before: int) -> np.ndarray:
-    """Apply one matrix, or one for each vector, to the index that ``before`` values precede."""
-    split = vectors.reshape(len(vectors), before, matrices.shape[2], -1)
-    if split.shape[3] == 1:
-        return (split[..., 0] @ matrices.transpose(0, 2, 1)).reshape(len(vectors), -1)
-    return (matrices[:, None] @ split).reshape(len(vectors), -1)
-
-
-def _apply_mpo(tensors: list[np.ndarray], vector: np.ndarray) -> np.ndarray:
-    for site, tensor in enumerate(tensors):
-        matrix = tensor.transpose(1, 3, 0, 2).reshape(4 * tensor.shape[3], -1)
-        vector = matrix @ vector.reshape(4**site, matrix.shape[1], -1)
-    return vector.ravel()
+def batch_size(num_qubits: int) -> int:
+    """As many dense states as stay in the processor's cache."""
+    return max(1, 2**16 // 4 ** max(num_qubits, 4))

@@ -12,15 +12,16 @@ from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import PauliLindbladMap
 from scipy.linalg import expm
 
-from ..numerics.bricks import Brick, merge
 from ..channels.channel import Channel
-from ..channels.layer import check_layers, layer_gates
+from ..channels.generators import generator
+from ..channels.layer import check_layers, layer_couplers
 from ..channels.lindblad import bricks_from_rates
-from ..numerics.pauli import ptm_from_kraus
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
-from ..channels.generators import generator
 from ..errors import TNNoiseError, require_integer
+from ..numerics.bricks import Brick, merge
+from ..numerics.graph import Graph, Sites
+from ..numerics.pauli import ptm_from_kraus
 from .draw import Seed, generator_from
 
 Layers: TypeAlias = QuantumCircuit | Sequence[QuantumCircuit]
@@ -43,8 +44,9 @@ def brickwork_layers(num_qubits: int, gate: str | Gate = "cx") -> list[QuantumCi
     if not isinstance(operation, Gate) or operation.num_qubits != 2 or operation.is_parameterized():
         raise TNNoiseError(f'gate must be a two-qubit gate such as "cz" or RZZGate(0.3): {gate!r}.')
     layers = [QuantumCircuit(num_qubits) for _ in range(1 + (num_qubits > 2))]
-    for site in range(num_qubits - 1):
-        layers[site % 2].append(operation, [site, site + 1])
+    graph = Graph.path(num_qubits)
+    for coupler in graph.couplers:
+        layers[graph.colour(coupler)].append(operation, coupler)
     return layers
 
 
@@ -87,7 +89,7 @@ def coherent_noise(
         for site in range(layer.num_qubits):
             flip, phase, axis = rng.random(3) * [epsilon, 2 * np.pi * epsilon, 2 * np.pi]
             a, b = np.sqrt([1 - flip, flip]) * np.exp([1j * phase, 1j * axis])
-            turns.append(Brick(site, ptm_from_kraus(np.array([[a, b], [-b.conj(), a.conj()]]))))
+            turns.append(Brick((site,), ptm_from_kraus(np.array([[a, b], [-b.conj(), a.conj()]]))))
         noise.append(turns + _depolarizing(layer, p))
     return _profile(layers, noise, spam)
 
@@ -111,11 +113,12 @@ def kyiv_noise(
     """
     layers, rng = check_layers(layers), generator_from(seed)
     width = layers[0].num_qubits
+    graph = Graph.path(width)
     if rates is None:
         drawn = []
         for layer in layers:
-            singles, pairs = _kyiv(width, 1, 1.0, rng), _kyiv(width, 2, 1.0, rng)
-            drawn.append(singles + [pairs[site] for site, _ in _bonds(layer)])
+            ptms = _kyiv(graph.singles, 1.0, rng) | _kyiv(graph.couplers, 1.0, rng)
+            drawn.append([Brick(sites, ptms[sites]) for sites in graph.singles + _couplers(layer)])
         return _profile(layers, drawn, spam)
     try:
         terms = rates.to_sparse_list() if isinstance(rates, PauliLindbladMap) else rates
@@ -155,6 +158,7 @@ def realistic_noise(
     for name, scale in (("pauli", pauli), ("coherent", coherent), ("relaxation", relaxation)):
         _require_range(name, scale, 1000)
     width = layers[0].num_qubits
+    graph = Graph.path(width)
     readout = rng.uniform([0.01, 0.02], [0.02, 0.03], (width, 2))
     rotations = np.array([generator(f"H:{letter}") for letter in "XYZ"])
     noise = []
@@ -164,43 +168,45 @@ def realistic_noise(
             axis = rng.standard_normal(3)
             angles = coherent * rng.uniform(0.015, 0.02) * axis / np.linalg.norm(axis)
             decay = expm(relaxation * rng.uniform(0.001, 0.005) * generator("T:Z"))
-            bricks.append(Brick(site, decay @ expm(np.tensordot(angles, rotations, 1))))
-        bricks += _kyiv(width, 1, pauli, rng)
-        flips = _kyiv(width, 2, pauli, rng)
-        for site, _ in _bonds(layer):
+            bricks.append(Brick((site,), decay @ expm(np.tensordot(angles, rotations, 1))))
+        ptms = _kyiv(graph.singles, pauli, rng) | _kyiv(graph.couplers, pauli, rng)
+        bricks += [Brick(site, ptms[site]) for site in graph.singles]
+        for coupler in _couplers(layer):
             zz = expm(coherent * rng.uniform(0.015, 0.02) * generator("H:ZZ"))
-            bricks.append(Brick(site, flips[site].ptm @ zz))
+            bricks.append(Brick(coupler, ptms[coupler] @ zz))
         noise.append(bricks)
     spam = SPAM.from_readout_errors(readout, 0.005) if spam is None else spam
     return _profile(layers, noise, spam, physical_qubits)
 
 
-def _bonds(layer: QuantumCircuit) -> list[tuple[int, bool]]:
-    """Each bond's left site and whether it has a gate, in two sheets with the gates first."""
-    gates = {site for site, unitary in layer_gates(layer) if len(unitary) == 4}
-    first = min(gates, default=0)
-    bonds = [(site, site in gates) for site in range(layer.num_qubits - 1)]
-    return sorted(bonds, key=lambda bond: (not bond[1], (bond[0] - first) % 2))
+def _couplers(layer: QuantumCircuit) -> list[Sites]:
+    """All couplers, in few sheets, of which the first has the layer's gates."""
+    graph = Graph.path(layer.num_qubits)
+    gates = set(layer_couplers(layer))
+    leading = graph.colour(min(gates, default=()))
+    return sorted(graph.couplers, key=lambda c: (c not in gates, graph.colour(c) != leading))
 
 
 def _depolarizing(layer: QuantumCircuit, p: float) -> list[Brick]:
     _require_range("p", p, 1)
     if layer.num_qubits == 1:
-        return [Brick(0, np.diag([1] + [1.0 - p] * 3))]
+        return [Brick((0,), np.diag([1] + [1.0 - p] * 3))]
+    gates = set(layer_couplers(layer))
     return [
-        Brick(site, np.diag([1] + [1.0 - (p if has_gate else p / 2)] * 15))
-        for site, has_gate in _bonds(layer)
+        Brick(coupler, np.diag([1] + [1.0 - (p if coupler in gates else p / 2)] * 15))
+        for coupler in _couplers(layer)
     ]
 
 
-def _kyiv(num_qubits: int, weight: int, scale: float, rng: np.random.Generator) -> list[Brick]:
-    """A brick of random Pauli noise on each run of ``weight`` sites, in the order of the sites."""
+def _kyiv(places: list[Sites], scale: float, rng: np.random.Generator) -> dict[Sites, np.ndarray]:
+    """Random Pauli noise on each of some places of one size."""
+    weight = max(map(len, places), default=1)
     zeros, mean, shape = KYIV_STATISTICS[weight]
     terms = [generator("S:" + "".join(letters)) for letters in product("XYZ", repeat=weight)]
-    size = (num_qubits - weight + 1, len(terms))
+    size = (len(places), len(terms))
     rates = rng.gamma(shape, mean / (1 - zeros) / shape, size) * (rng.random(size) > zeros)
     exponents = scale * np.minimum(rates, KYIV_LARGEST_RATE) @ [np.diag(term) for term in terms]
-    return [Brick(site, np.diag(np.exp(row))) for site, row in enumerate(exponents)]
+    return {sites: np.diag(np.exp(row)) for sites, row in zip(places, exponents, strict=True)}
 
 
 def _profile(

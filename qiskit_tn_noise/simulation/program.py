@@ -12,7 +12,6 @@ from qiskit.circuit import CircuitInstruction, Gate, Operation, Parameter, Param
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ..numerics.bricks import Brick, merge
 from ..channels.definitions import (
     MAX_CIRCUIT_EXPANSION,
     check_expansion,
@@ -21,23 +20,21 @@ from ..channels.definitions import (
     spelled_out,
 )
 from ..channels.layer import layer_gates
-from ..numerics.pauli import ptm_from_kraus, reverse_sites
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..numerics.bricks import Brick, merge
+from ..numerics.graph import Graph, Sites
+from ..numerics.pauli import ptm_from_kraus, reverse_sites
 
 Binds = Mapping[Parameter, Sequence[float]]
 
 
 class Op(NamedTuple):
-    """A gate on ``site`` or ``site, site + 1``. A swept gate has a stack of unitaries."""
+    """A gate, in site order. A swept gate has a stack of unitaries."""
 
-    site: int
+    sites: Sites
     unitary: np.ndarray
     name: str = ""
-
-    @property
-    def sites(self) -> range:
-        return range(self.site, self.site + self.unitary.shape[-1] // 2)
 
 
 class Step(NamedTuple):
@@ -67,24 +64,25 @@ class LayerFinder:
 
     def __init__(self, profile: NoiseProfile) -> None:
         self.num_qubits = profile.num_qubits
+        self._graph = Graph.path(profile.num_qubits)
         self.site_of = {qubit: site for site, qubit in enumerate(profile.physical_qubits)}
         self.steps: list[Step] = []
         self._step_indices: dict[Any, int] = {}
         self._matches: dict[Any, int | None] = {}
         gates = [[Op(*gate) for gate in layer_gates(layer)] for layer in profile.layers]
         self._bricks = [_bricks(ops) for ops in gates]
-        self._bonds = [_bonds(ops) for ops in gates]
+        self._couplers = [_couplers(ops) for ops in gates]
         self._loose = {}
         for index, (layer, ops) in enumerate(zip(profile.layers, gates, strict=True)):
             pairs = [op for op in ops if len(op.sites) == 2]
             if len({site for op in pairs for site in op.sites}) == 2 * len(pairs):
                 # A gate with an angle is known by its name too, so that any angle runs.
                 names = {
-                    min(layer.find_bit(qubit).index for qubit in item.qubits): item.name
+                    tuple(sorted(layer.find_bit(qubit).index for qubit in item.qubits)): item.name
                     for item in layer.data
                     if len(item.qubits) == 2 and item.is_standard_gate() and item.params
                 }
-                named = {op.site: op._replace(name=names.get(op.site, "")) for op in pairs}
+                named = {op.sites: op._replace(name=names.get(op.sites, "")) for op in pairs}
                 self._loose[index] = (named, _trailing(ops))
 
     def programs(self, circuit: QuantumCircuit, binds: Binds) -> list[Program]:
@@ -113,13 +111,13 @@ class LayerFinder:
             may_be_sheet = position in (0, len(segments) - 1) or (
                 after_layer and len(ops) >= 5 * self.num_qubits
             )
-            layer = None if may_be_sheet and not _bonds(ops) else self._whole_layer(ops)
+            layer = None if may_be_sheet and not _couplers(ops) else self._whole_layer(ops)
             if layer is None:
                 self._cut(ops, sheets, steps)
             else:
                 steps.append(self._index(layer, Step(self._bricks[layer], layer, [])))
                 sheets.append({})
-            after_layer = layer is not None or bool(_bonds(ops))
+            after_layer = layer is not None or bool(_couplers(ops))
         stacked = np.tile(np.eye(2, dtype=complex), (count, len(sheets), self.num_qubits, 1, 1))
         for position, sheet in enumerate(sheets):
             for site, unitary in sheet.items():
@@ -148,7 +146,7 @@ class LayerFinder:
             if name != "barrier":
                 used.update(sites)
             if name != "barrier" and (
-                len(sites) != len(item.qubits) or not sites or max(sites) - min(sites) >= 2
+                len(sites) != len(item.qubits) or not self._graph.holds(sites)
             ):
                 qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
                 raise TNNoiseError(
@@ -168,22 +166,22 @@ class LayerFinder:
                 if not np.isfinite(unitary).all():
                     raise TNNoiseError(f"The gate {name!r} has a parameter that is not finite.")
                 ordered = reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary
-                segments[level].append(Op(min(sites), ordered, name))
+                segments[level].append(Op(tuple(sorted(sites)), ordered, name))
         pairs = tuple((site, clbit) for clbit, site in sorted(measured.items()))
         return [segments[level] for level in range(max(levels) + 1)], pairs
 
     def _whole_layer(self, ops: list[Op]) -> int | None:
         """The layer that does what these gates do."""
-        bonds = _bonds(ops)
-        if bonds not in self._bonds or any(op.unitary.ndim > 2 for op in ops):
+        couplers = _couplers(ops)
+        if couplers not in self._couplers or any(op.unitary.ndim > 2 for op in ops):
             return None
-        key = hash(tuple((op.site, op.unitary.tobytes()) for op in ops))
+        key = hash(tuple((op.sites, op.unitary.tobytes()) for op in ops))
         if key not in self._matches:
             found = _by_site(_bricks(ops))
             same = (
                 index
                 for index, bricks in enumerate(self._bricks)
-                if self._bonds[index] == bonds and _same(_by_site(bricks), found)
+                if self._couplers[index] == couplers and _same(_by_site(bricks), found)
             )
             self._matches[key] = next(same, None)
         return self._matches[key]
@@ -201,18 +199,22 @@ class LayerFinder:
                     unitary = queue.popleft().unitary
                     sheet[site] = unitary @ sheet[site] if site in sheet else unitary
             front = {site: queue[0] for site, queue in queues.items() if queue}
-            ready = [op for site, op in sorted(front.items()) if front.get(site + 1) is op]
+            ready = [
+                op
+                for site, op in sorted(front.items())
+                if site == op.sites[0] and front.get(op.sites[1]) is op
+            ]
             if not ready:
                 return
             layer, gates = self._best_layer(ready)
             for op in gates:
                 for site in op.sites:
                     queues[site].popleft()
-            key = (layer, *((op.site, op.unitary.tobytes()) for op in gates))
+            key = (layer, *((op.sites, op.unitary.tobytes()) for op in gates))
             if key not in self._step_indices:
                 # The channel follows the layer's last one-qubit gates, which may be merged away.
                 trailing = self._loose[layer][1]
-                undone = [Brick(brick.site, brick.ptm.T) for brick in trailing]
+                undone = [Brick(brick.sites, brick.ptm.T) for brick in trailing]
                 self._index(key, Step(_bricks(gates) + trailing, layer, undone))
             steps.append(self._step_indices[key])
             sheets.append({})
@@ -221,11 +223,11 @@ class LayerFinder:
         """Prefer a complete layer, then more gates, then equal angles."""
         options = []
         for index, (gates, _) in self._loose.items():
-            on_bonds = [(op, gates[op.site]) for op in ready if op.site in gates]
-            equal = [abs(np.vdot(op.unitary, own.unitary)) > 4 - 1e-9 for op, own in on_bonds]
+            candidates = [(op, gates[op.sites]) for op in ready if op.sites in gates]
+            equal = [abs(np.vdot(op.unitary, own.unitary)) > 4 - 1e-9 for op, own in candidates]
             kept = [
                 op
-                for (op, own), same in zip(on_bonds, equal, strict=True)
+                for (op, own), same in zip(candidates, equal, strict=True)
                 if same or op.name == own.name
             ]
             if kept:
@@ -298,19 +300,19 @@ def _values(angle: ParameterExpression | float, binds: Binds) -> np.ndarray:
     return np.array([angle.bind_all(dict(zip(names, row, strict=True))) for row in rows], float)
 
 
-def _bonds(ops: list[Op]) -> set[int]:
-    return {op.site for op in ops if op.unitary.shape[-1] == 4}
+def _couplers(ops: list[Op]) -> set[Sites]:
+    return {op.sites for op in ops if op.unitary.shape[-1] == 4}
 
 
 def _bricks(ops: list[Op]) -> list[Brick]:
-    merged = merge(Brick(op.site, ptm_from_kraus(op.unitary)) for op in ops)
+    merged = merge(Brick(op.sites, ptm_from_kraus(op.unitary)) for op in ops)
     return [b for b in merged if b.width == 2 or not np.allclose(b.ptm, np.eye(4), 0, 1e-9)]
 
 
 def _trailing(ops: list[Op]) -> list[Brick]:
     """The one-qubit gates that no two-qubit gate follows."""
     last = {site: k for k, op in enumerate(ops) if len(op.sites) == 2 for site in op.sites}
-    return _bricks([op for k, op in enumerate(ops) if k > last.get(op.site, -1)])
+    return _bricks([op for k, op in enumerate(ops) if k > last.get(op.sites[0], -1)])
 
 
 def _by_site(bricks: list[Brick]) -> list[tuple[int, Brick]]:

@@ -6,10 +6,10 @@ from typing import cast
 
 import numpy as np
 
-from ..numerics.bricks import Brick
-from ..channels.layer import is_one_sheet, sheet_bricks
+from ..channels.layer import is_one_sheet, sheet_tiling
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, require_integer
+from ..numerics.bricks import Brick
 from ..progress import progress_bar
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths, design_settings
@@ -17,13 +17,14 @@ from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 from ..tomography.shots import Shots
 from .blocks import BlockChain
-from .chain import evolve_sites, warn_of_truncation
+from .chain import SITE_BOND, evolve_sites, warn_of_truncation
 from .draw import draw_dense, draw_rows, generator_from
 from .exact import dense_distributions, noisy_layer, prepared_states, shallow_distributions
 
-MAX_DENSE_QUBITS = 8
+# Beyond this width, a dense vector takes longer for a setting than a matrix product does.
+_WIDEST_DENSE_SETTING = 8
+# The bonds between gate pairs carry weak noise alone; `speed_simulation` measures the error.
 BLOCK_BOND = 16
-SITE_BOND = 128
 MAX_SHOT_BYTES = 2**32
 
 
@@ -134,7 +135,7 @@ def _draw(
     """The rows and the truncated weight of each setting, all of one layer and depth."""
     width, channel = profile.num_qubits, profile.channels[layer]
     one_sheet = is_one_sheet(profile.layers[layer])
-    if width <= MAX_DENSE_QUBITS and max_bond is None:
+    if width <= _WIDEST_DENSE_SETTING and max_bond is None:
         for probabilities in dense_distributions(profile, settings, layer, depth):
             yield draw_dense(probabilities, shots, rng), 0.0
     elif depth == 0 or (depth == 1 and one_sheet):
@@ -144,7 +145,7 @@ def _draw(
         actions = noisy_layer(profile, layer)
         evolve = partial(evolve_sites, actions, max_bond or SITE_BOND)
         if one_sheet and channel.bricks is not None:
-            blocks = [brick.sites for brick in sheet_bricks(profile.layers[layer])]
+            blocks = sheet_tiling(profile.layers[layer]).tiles
             chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
             evolve = partial(chain.distribution)
         states, twirls = prepared_states(profile, settings), settings.by_sheet(settings.twirls)

@@ -9,8 +9,7 @@ from qiskit.circuit import Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import InstructionProperties, Target
 
-from ..channels.channel import Channel
-from ..numerics.mpo import marginals
+from ..channels.marginals import process_fidelities
 from ..channels.profile import NoiseProfile
 
 # Seconds, typical of superconducting devices. They serve scheduling and cause no noise.
@@ -39,10 +38,12 @@ def profile_target(profile: NoiseProfile) -> Target:
     )
     gates, placed = {}, defaultdict[str, dict](dict)
     for layer, channel in zip(profile.layers, profile.channels, strict=True):
-        errors = _pair_errors(channel)
-        for gate, (a, b) in _two_qubit_gates(layer, range(layer.num_qubits)):
+        own = list(_two_qubit_gates(layer, range(layer.num_qubits)))
+        fidelities = process_fidelities(channel, [tuple(sorted(sites)) for _, sites in own])
+        for (gate, (a, b)), fidelity in zip(own, fidelities, strict=True):
             gates[gate.name] = standard.get(gate.name, gate)
-            properties = InstructionProperties(GATE_DURATION, errors[min(a, b)])
+            error = float(np.clip(0.8 * (1 - fidelity), 0, 1))  # the average gate infidelity
+            properties = InstructionProperties(GATE_DURATION, error)
             placed[gate.name][qubits[a], qubits[b]] = properties
             if gate.name in SYMMETRIC:
                 placed[gate.name][qubits[b], qubits[a]] = properties
@@ -58,9 +59,3 @@ def _two_qubit_gates(circuit: QuantumCircuit, sites: Sequence[int]) -> Iterator[
             yield item.operation, targets
         elif len(targets) >= 2 and item.name != "barrier":
             yield from _two_qubit_gates(item.operation.definition, targets)
-
-
-def _pair_errors(channel: Channel) -> list[float]:
-    """The average gate infidelity of each bond, with all other qubits fully mixed."""
-    pairs = marginals(channel.to_arrays(), 2)
-    return [float(np.clip(0.8 * (1 - pair.trace() / 16), 0, 1)) for pair in pairs]

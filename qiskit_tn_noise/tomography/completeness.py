@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..numerics.pauli import BASIS_LETTERS, STATE_LETTERS, STATES
 from ..errors import TNNoiseWarning
+from ..numerics.pauli import BASIS_LETTERS, STATE_LETTERS, STATES
 from .settings import Settings
 
 MAX_NAMED = 5

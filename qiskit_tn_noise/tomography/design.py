@@ -7,9 +7,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..channels.layer import is_one_sheet, sheet_bricks
-from ..numerics.pauli import STATES, batch_kron
 from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
+from ..numerics.pauli import STATES, batch_kron
 from .pulses import twin_phases
 from .rotations import FRAME_PTMS
 from .settings import MAX_DEPTH, Settings, check_states
@@ -171,4 +171,4 @@ def _guide_bases(
         drawn = np.argmax(weights / rng.exponential(size=weights.shape), axis=1)
         guided = rng.random(len(settings)) < GUIDED_SHARE
         bases = np.transpose(np.unravel_index(drawn[guided], (3,) * brick.width))
-        settings.bases[guided, brick.site : brick.site + brick.width] = bases
+        settings.bases[np.flatnonzero(guided)[:, None], brick.sites] = bases

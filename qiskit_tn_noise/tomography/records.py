@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics.pauli import parse_basis, parse_preparation
 from ..errors import TNNoiseError, TNNoiseWarning
+from ..numerics.pauli import parse_basis, parse_preparation
 from .rotations import FRAME_UNITARIES
 from .settings import MAX_DEPTH, Settings, integer_array
 from .shots import Shots

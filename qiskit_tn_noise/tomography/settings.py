@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..numerics.pauli import STATES
 from ..errors import TNNoiseError
+from ..numerics.pauli import STATES
 from .rotations import FRAME_UNITARIES
 
 MAX_DEPTH = 4096

@@ -15,8 +15,8 @@ from qiskit.circuit import Instruction
 
 from ..channels.definitions import is_unbound, same_unitary
 from ..channels.layer import refuse_stretch
-from ..numerics.pauli import reverse_sites
 from ..errors import TNNoiseError
+from ..numerics.pauli import reverse_sites
 from .gates import Placed, Run, unitary_of
 from .padding import is_echo
 from .reading import FlatCircuit

@@ -9,6 +9,7 @@ from qiskit.circuit import Barrier, CircuitInstruction, Instruction, Measure, Pa
 from qiskit.circuit.library import RZGate, SXGate, UnitaryGate
 
 from ..errors import TNNoiseError
+from ..numerics.unitaries import euler_angles
 from .native import Device
 
 
@@ -85,16 +86,3 @@ def _contiguous(operation: Instruction) -> Instruction:
     if not isinstance(operation, UnitaryGate):
         return operation
     return UnitaryGate(np.ascontiguousarray(operation.params[0]), operation.label)
-
-
-def euler_angles(unitaries: np.ndarray) -> np.ndarray:
-    """The angles ``(..., 3)`` of ``rz sx rz sx rz``, in time order, for ``(..., 2, 2)``."""
-    (a, b), (c, d) = np.moveaxis(unitaries, (-2, -1), (0, 1))
-    phase = np.angle(a * d - b * c) / 2
-    total, difference = np.angle(d) - phase, np.angle(c) - phase
-    # A vanishing entry has no phase. This choice keeps a Clifford's angles multiples of pi/2.
-    total = np.where(np.abs(d) < 1e-12, difference, total)
-    difference = np.where(np.abs(c) < 1e-12, total, difference)
-    polar = 2 * np.arctan2(np.abs(c), np.abs(d))
-    angles = np.stack([total - difference, polar + np.pi, total + difference + np.pi], axis=-1)
-    return (angles + np.pi) % (2 * np.pi) - np.pi

@@ -130,4 +130,4 @@ def _guide_bases(
         drawn = np.argmax(weights / rng.exponential(size=weights.shape), axis=1)
         guided = rng.random(len(settings)) < GUIDED_SHARE
         bases = np.transpose(np.unravel_index(drawn[guided], (3,) * brick.width))
-        settings.bases[guided, brick.site : brick.site + brick.width] = bases
+        settings.bases[guided, brick.sites[0] : brick.sites[-1] + 1] = bases

@@ -32,7 +32,7 @@ class Twirl:
         generators = np.kron(np.eye(n, dtype=np.uint8), np.array([[1], [2]], dtype=np.uint8))
         rows = np.hstack([generators, generators])  # after, then before
         for brick in layer_bricks(layer):
-            span = slice(brick.site, brick.site + brick.width)
+            span = list(brick.sites)
             digits = 4 ** np.arange(brick.width)[::-1]
             signs = reduce(np.kron, [COMMUTATION] * brick.width)
             passes = np.abs(brick.ptm).max(axis=0) > 1 - CLIFFORD_TOLERANCE

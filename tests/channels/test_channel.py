@@ -15,9 +15,9 @@ from qiskit.quantum_info import (
 from reference import brick_layer, dense_channel, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError
-from qiskit_tn_noise.numerics import lpdo, mpo
-from qiskit_tn_noise.channels.parameters import Slot
 from qiskit_tn_noise.channels.generators import all_terms
+from qiskit_tn_noise.channels.parameters import Slot
+from qiskit_tn_noise.numerics import lpdo, mpo
 
 
 def random_operations(n, rng, count=7):
@@ -95,14 +95,14 @@ def test_terms_mean_what_their_names_say():
         "S:XY": pauli_error("XY", [0, 1], 0.3),
         "T:ZI": (decay, [0]),
     }.items():
-        channel = Channel(2, bricks=[Slot(0, 0, 2, (term,)).brick(np.array([0.3]))])
+        channel = Channel(2, bricks=[Slot(0, (0, 1), (term,)).brick(np.array([0.3]))])
         np.testing.assert_allclose(
             channel.to_ptm().data, PTM(dense_channel(2, [operation])).data, atol=1e-12
         )
 
 
 def test_bricks_are_physical_and_their_derivatives_right():
-    slot = Slot(0, 0, 2, all_terms(2))
+    slot = Slot(0, (0, 1), all_terms(2))
     rng = np.random.default_rng(1)
     values, step = rng.exponential(1e-3, len(slot.terms)), rng.normal(size=len(slot.terms)) * 1e-7
     assert Channel(2, bricks=[slot.brick(values)]).to_ptm().is_cptp()

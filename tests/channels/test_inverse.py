@@ -5,7 +5,8 @@ from qiskit.quantum_info import PTM
 from reference import dense_channel, mixed_operations
 
 from qiskit_tn_noise import Channel, TNNoiseError, TNNoiseWarning
-from qiskit_tn_noise.numerics import mpo_inverse as inverse, lpdo, mpo
+from qiskit_tn_noise.numerics import lpdo, mpo
+from qiskit_tn_noise.numerics import mpo_inverse as inverse
 
 
 def as_lpdo(num_qubits, operations):

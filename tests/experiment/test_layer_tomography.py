@@ -34,9 +34,9 @@ from qiskit_tn_noise import (
     TNNoiseWarning,
     learn_noise,
 )
-from qiskit_tn_noise.numerics.pauli import STATES
 from qiskit_tn_noise.experiment import base
 from qiskit_tn_noise.experiment.records import read_records
+from qiskit_tn_noise.numerics.pauli import STATES
 from qiskit_tn_noise.tomography.rotations import FRAME_UNITARIES
 
 ERRORS = {

@@ -7,9 +7,8 @@ from qiskit.quantum_info import DensityMatrix, Operator
 from reference import brick_layer, dense_channel, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
-from qiskit_tn_noise.channels.layer import sheet_bricks
-from qiskit_tn_noise.numerics.pauli import PAULIS
-from qiskit_tn_noise.channels.marginals import two_sheets
+from qiskit_tn_noise.channels.layer import sheet_bricks, sheet_tiling
+from qiskit_tn_noise.channels.marginals import from_marginals, marginals
 from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.detectors import DetectorLikelihood
 from qiskit_tn_noise.fitting.layout import initial_parameters, lower_bounds
@@ -17,6 +16,7 @@ from qiskit_tn_noise.fitting.residuals import pearson
 from qiskit_tn_noise.fitting.sparse_matrix import Block, SparseMatrix
 from qiskit_tn_noise.fitting.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.windows import Batch
+from qiskit_tn_noise.numerics.pauli import PAULIS
 from qiskit_tn_noise.tomography import rotations
 from qiskit_tn_noise.tomography.design import design_settings
 from qiskit_tn_noise.tomography.shots import Shots
@@ -89,7 +89,8 @@ def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
     rng, layer = np.random.default_rng(3), layer_of(pattern)
     n, tiles = layer.num_qubits, sheet_bricks(layer)
     operations = mixed_operations(n, rng)
-    noise = two_sheets(Channel.from_local(n, operations), [tile.sites for tile in tiles])
+    tiling = sheet_tiling(layer)
+    noise = from_marginals(tiling, marginals(Channel.from_local(n, operations), tiling.places))
     count = 3 if n < 8 else 1
     settings = design_settings([layer], count, states="pauli", depths=[32], seed=rng)
     settings.twirls *= twirled

@@ -104,7 +104,7 @@ def test_a_weight_20_observable_is_affordable():
 
 def uncertain_profile(width, rank, seed):
     rng, terms = np.random.default_rng(seed), ("S:XI", "S:ZZ", "S:YX", "H:ZZ", "H:IX", "T:IZ")
-    slots = [Slot(layer, site, 2, terms) for layer in (0, 1) for site in range(width - 1)]
+    slots = [Slot(layer, (k, k + 1), terms) for layer in (0, 1) for k in range(width - 1)]
     values = rng.uniform(0.002, 0.02, len(slots) * len(terms) + width * len(SPAM_TERMS))
     factor = rng.normal(0, 1e-4, (rank, len(values)))
     return Parameters(width, 2, tuple(slots), values, None, factor)
@@ -137,6 +137,6 @@ def test_replicas_of_wide_circuits_agree_with_the_gradient(method, clifford, mon
     arguments = (noisy, found, np.ones(len(found.expected), dtype=bool), found.expected)
     exact = sensitivity.model_std(*arguments)
     arguments = (noisy, replace(found, expected=None), *arguments[2:])
-    monkeypatch.setattr(dense, "MAX_DENSE_QUBITS", 0)
+    monkeypatch.setattr(dense, "WIDEST_DENSE_OBSERVABLE", 0)
     monkeypatch.setattr(sensitivity, "NETWORK_REPLICAS", 48)
     assert sensitivity.model_std(*arguments) == pytest.approx(exact, rel=0.3)

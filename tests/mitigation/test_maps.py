@@ -23,10 +23,10 @@ from qiskit_tn_noise import SPAM, TEM, Channel, NoiseProfile, TNNoiseError, TNNo
 from qiskit_tn_noise.channels.spam import povms_from_flips
 from qiskit_tn_noise.channels.twirl import Twirl
 from qiskit_tn_noise.mitigation import clusters, networks
-from qiskit_tn_noise.numerics import truncation as lowrank
 from qiskit_tn_noise.mitigation.limit import infinite_shots
+from qiskit_tn_noise.numerics import truncation as lowrank
+from qiskit_tn_noise.numerics.mps import MPS
 from qiskit_tn_noise.numerics.pauli_sums import Terms
-from qiskit_tn_noise.numerics.mps import Train
 from qiskit_tn_noise.simulation import brickwork_layers, kyiv_noise, realistic_noise
 
 SUM = SparsePauliOp(["IIZX", "YIIZ", "ZXYZ", "IIIY"], [0.7, -1.1, 0.4, 0.3])
@@ -161,7 +161,7 @@ def test_a_sum_on_200_sites_becomes_a_small_train_and_back():
     paulis[sites, sites] = paulis[sites, sites + 1] = 3
     paulis[199:] = np.eye(200)
     values = np.random.default_rng(0).uniform(1, 2, 399)
-    train = Train.from_terms(Terms(paulis, values), 8)
+    train = MPS.from_terms(Terms(paulis, values), 8)
     assert train.bond == 3
     assert train.coefficients(paulis) == pytest.approx(values)
     assert sorted(map(bytes, train.largest(1000))) == sorted(map(bytes, paulis))

@@ -15,8 +15,8 @@ from qiskit.circuit import Instruction
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ...numerics.pauli import reverse_sites
 from ...errors import TNNoiseError
+from ...numerics.pauli import reverse_sites
 from .reading import FlatCircuit, Placed
 
 BARRIER = -1

@@ -1,0 +1,120 @@
+"""Which sites are neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import rustworkx as rx
+
+#: Some sites, in ascending order.
+Sites = tuple[int, ...]
+
+
+class Graph:
+    """Sites, numbered from 0, and the couplers that join them."""
+
+    def __init__(self, num_sites: int, couplers: Iterable[Sequence[int]]) -> None:
+        self.num_sites = num_sites
+        self.couplers: list[Sites] = sorted({tuple(sorted(pair)) for pair in couplers})
+        self._graph: rx.PyGraph = rx.PyGraph()
+        self._graph.add_nodes_from(range(num_sites))
+        self._graph.add_edges_from_no_data([(a, b) for a, b in self.couplers])
+
+    @staticmethod
+    @lru_cache(maxsize=64)
+    def path(num_sites: int) -> Graph:
+        """A chain."""
+        return Graph(num_sites, [(site, site + 1) for site in range(num_sites - 1)])
+
+    @property
+    def singles(self) -> list[Sites]:
+        """Each site by itself."""
+        return [(site,) for site in range(self.num_sites)]
+
+    def holds(self, sites: Sequence[int]) -> bool:
+        """Whether these are one site or the two of a coupler, in any order."""
+        if not all(0 <= site < self.num_sites for site in sites):
+            return False
+        return len(sites) == 1 or (len(sites) == 2 and self._graph.has_edge(*map(int, sites)))
+
+    def neighbours(self, site: int) -> list[int]:
+        return sorted(self._graph.neighbors(site))
+
+    def pieces(self) -> list[Sites]:
+        """The connected parts."""
+        return sorted(tuple(sorted(piece)) for piece in rx.connected_components(self._graph))
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """The fewest couplers between each two sites; infinite between pieces."""
+        return rx.distance_matrix(self._graph, null_value=np.inf)
+
+    def distant_pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the higher site of every pair that no coupler joins."""
+        lower, higher = np.nonzero(np.triu(self.distances > 1))
+        return lower, higher
+
+    def colour(self, sites: Sites) -> int:
+        """A number that differs between any two couplers which share a site; 0 for one site."""
+        return self._colours.get(sites, 0)
+
+    @cached_property
+    def _colours(self) -> dict[Sites, int]:
+        # Greedy in the couplers' order, so that the colours of a chain alternate from 0.
+        colours = {}
+        taken: list[set[int]] = [set() for _ in range(self.num_sites)]
+        for a, b in self.couplers:
+            used = taken[a] | taken[b]
+            colours[a, b] = colour = min(set(range(len(used) + 1)) - used)
+            taken[a].add(colour)
+            taken[b].add(colour)
+        return dict(colours.items())
+
+    def elimination_ranks(self) -> np.ndarray:
+        """Each site's turn in an elimination that joins few sites: fewest neighbours first."""
+        left = {site: set(self.neighbours(site)) for site in range(self.num_sites)}
+        ranks = np.empty(self.num_sites, dtype=int)
+        for rank in range(self.num_sites):
+            site = min(left, key=lambda site: len(left[site]))
+            ranks[site] = rank
+            joined = left.pop(site)
+            for neighbour in joined:
+                left[neighbour] = (left[neighbour] | joined) - {site, neighbour}
+        return ranks
+
+
+@dataclass(frozen=True)
+class Tiling:
+    """A graph's sites, dealt into tiles. A joint is a coupler between two tiles."""
+
+    graph: Graph
+    tiles: list[Sites]
+
+    @cached_property
+    def tile_of(self) -> dict[int, int]:
+        """The index of each site's tile."""
+        return {site: index for index, tile in enumerate(self.tiles) for site in tile}
+
+    @cached_property
+    def joints(self) -> list[Sites]:
+        return [(a, b) for a, b in self.graph.couplers if self.tile_of[a] != self.tile_of[b]]
+
+    @property
+    def places(self) -> list[Sites]:
+        """Where the local model has its bricks, in time order."""
+        return self.tiles + self.joints
+
+    @cached_property
+    def tile_graph(self) -> Graph:
+        """The graph whose sites are the tiles."""
+        return Graph(len(self.tiles), [(self.tile_of[a], self.tile_of[b]) for a, b in self.joints])
+
+
+def left_site(sites: Sequence[int]) -> int:
+    """The first of consecutive sites. Whatever works on chains alone finds its place by this."""
+    if sites[-1] - sites[0] != len(sites) - 1:
+        raise ValueError(f"The sites {sites} are not consecutive on a chain.")
+    return sites[0]
