@@ -122,12 +122,12 @@ def fit_case(run: Run, noise, width, data_set=0, *, shots=1000, method="default"
 def train_as_in_paper(run: Run, data, noise, true, curve):
     """What ``fit(recipe="paper")`` trains, called directly so that each epoch's Delta is seen."""
     from qiskit_tn_noise import SPAM
-    from qiskit_tn_noise.fitting.free_layer import Task, fit_layer
-    from qiskit_tn_noise.fitting.options import free_options
+    from qiskit_tn_noise.fitting.lpdo.free_layer import LayerTask, fit_layer
+    from qiskit_tn_noise.fitting.lpdo.free_options import free_options
 
     options = free_options("paper", *DIMENSIONS[noise], 2 if run.quick else None)
     (seed,) = np.random.SeedSequence(0).spawn(1)
-    task = Task(data, 0, SPAM.ideal(data.num_qubits), options, seed, False)
+    task = LayerTask(data, 0, SPAM.ideal(data.num_qubits), options, seed, False)
     found = fit_layer(task, lambda channel: curve.append(channel.distance(true)))
     return found.channel, "lpdo", found.history
 

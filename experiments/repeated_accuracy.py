@@ -7,8 +7,8 @@ import numpy as np
 
 from qiskit_tn_noise import NoiseProfile
 from qiskit_tn_noise.channels.parameters import Parameters
-from qiskit_tn_noise.fitting.layout import families
-from qiskit_tn_noise.fitting.window_likelihood import WindowLikelihood
+from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
+from qiskit_tn_noise.fitting.solver.layout import families
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.simulation import simulate_tomography
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS

@@ -13,8 +13,8 @@ import numpy as np
 
 from qiskit_tn_noise import TomographyData, fit, simulation
 from qiskit_tn_noise.channels.layer import layer_bricks
-from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
-from qiskit_tn_noise.fitting.window_likelihood import WindowLikelihood
+from qiskit_tn_noise.fitting.likelihood.depth_one import DepthOneLikelihood
+from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.numerics import lpdo
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS
 from qiskit_tn_noise.tomography.rotations import BASIS_UNITARIES, PREPARATION_UNITARIES

@@ -10,12 +10,12 @@ from qiskit.quantum_info import SparsePauliOp
 from threadpoolctl import threadpool_limits
 
 from qiskit_tn_noise import TEM, NoiseProfile
-from qiskit_tn_noise.mitigation import clifford, networks
-from qiskit_tn_noise.mitigation.maps import Maps
-from qiskit_tn_noise.mitigation.modified import NoisyCircuit
-from qiskit_tn_noise.mitigation.options import Options
-from qiskit_tn_noise.mitigation.request import Request, coerce_pub
-from qiskit_tn_noise.mitigation.steps import into_sheets
+from qiskit_tn_noise.mitigation.inputs.options import Options
+from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
+from qiskit_tn_noise.mitigation.observable import clifford, networks
+from qiskit_tn_noise.mitigation.observable.maps import Maps
+from qiskit_tn_noise.mitigation.observable.modified import NoisyCircuit
+from qiskit_tn_noise.mitigation.observable.noisy_steps import into_sheets
 from qiskit_tn_noise.numerics.pauli_sums import Terms
 from qiskit_tn_noise.simulation import brickwork_layers, kyiv_noise, realistic_noise
 from qiskit_tn_noise.transpiler import cut_circuit

@@ -13,11 +13,10 @@ from .. import archive
 from ..errors import TNNoiseError, require_integer
 from ..numerics.pauli import parse_basis, parse_preparation
 from ..tables import Table
-from . import storage
+from . import profile_storage
 from .account import ErrorAccount, Fidelity, error_account, fidelities
 from .channel import Channel
 from .layer import check_layers, check_physical_qubits
-from .learner import cut_to_chain, learner_layers, learner_metadata
 from .parameters import Parameters
 from .probabilities import outcome_probabilities
 from .report import FitReport
@@ -99,6 +98,8 @@ class NoiseProfile:
                 ``"before"``. The learners' circuits cannot tell the two apart.
             spam: Preparation and readout errors; by default ideal, unless readout was learned.
         """
+        from ..io.learner_results import cut_to_chain, learner_layers, learner_metadata
+
         learned = learner_layers(result, instructions)
         layers, channels, readout, notes = cut_to_chain(learned, physical_qubits, noise_site)
         if spam is None and readout is None:
@@ -192,37 +193,40 @@ class NoiseProfile:
 
     def _contents(self) -> archive.Contents:
         arrays: dict[str, np.ndarray] = {}
-        storage.encode_spam(self.spam, "spam/", arrays)
+        profile_storage.encode_spam(self.spam, "spam/", arrays)
         header = {
-            "layers": [storage.encode_layer(layer) for layer in self.layers],
+            "layers": [profile_storage.encode_layer(layer) for layer in self.layers],
             "channels": [
-                storage.encode_channel(channel, f"channels/{index}", arrays)
+                profile_storage.encode_channel(channel, f"channels/{index}", arrays)
                 for index, channel in enumerate(self.channels)
             ],
             "physical_qubits": self.physical_qubits,
             "report": self.report and self.report.to_dict(),
-            "parameters": self.parameters and storage.encode_parameters(self.parameters, arrays),
+            "parameters": self.parameters
+            and profile_storage.encode_parameters(self.parameters, arrays),
             "metadata": self.metadata,
         }
         return header, arrays
 
     @classmethod
     def _from_contents(cls, header: dict[str, Any], arrays: dict[str, Any]) -> NoiseProfile:
-        layers = [storage.decode_layer(layer) for layer in header["layers"]]
+        layers = [profile_storage.decode_layer(layer) for layer in header["layers"]]
         width, report, fitted = layers[0].num_qubits, header["report"], header["parameters"]
         return cls(
             layers,
             [
-                storage.decode_channel(fields, arrays[f"channels/{index}"], width)
+                profile_storage.decode_channel(fields, arrays[f"channels/{index}"], width)
                 for index, fields in enumerate(header["channels"])
             ],
-            spam=storage.decode_spam("spam/", arrays, width),
+            spam=profile_storage.decode_spam("spam/", arrays, width),
             physical_qubits=header["physical_qubits"],
-            report=None if report is None else storage.decode_report(report, len(layers), width),
+            report=None
+            if report is None
+            else profile_storage.decode_report(report, len(layers), width),
             parameters=(
                 None
                 if fitted is None
-                else storage.decode_parameters(fitted, arrays, width, len(layers))
+                else profile_storage.decode_parameters(fitted, arrays, width, len(layers))
             ),
             metadata=header["metadata"],
         )

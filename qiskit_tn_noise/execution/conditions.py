@@ -13,7 +13,7 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..archive import refusing_damage
-from ..channels.storage import decode_layer, encode_layer
+from ..channels.profile_storage import decode_layer, encode_layer
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..tomography.data import EXECUTION
 from ..transpiler.native import Device

@@ -11,7 +11,7 @@ from ..channels.layer import is_one_sheet
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..execution.conditions import Conditions
-from ..fitting.check import check_profile
+from ..fitting.profile_check import check_profile
 from ..transpiler.native import Device
 from .analysis import goodness_result
 from .base import SweptExperiment

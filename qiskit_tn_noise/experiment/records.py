@@ -19,9 +19,9 @@ from ..execution.outage import LOG
 from ..execution.run import Run, failure_of
 from ..execution.task import Task, wait_for
 from ..tomography.data import TomographyData
+from ..tomography.data_storage import decode_settings, encode_settings
 from ..tomography.settings import FIELDS, Settings
 from ..tomography.shots import Shots
-from ..tomography.storage import decode_settings, encode_settings
 
 
 def piece_records(

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 from qiskit import QuantumCircuit
 
 from ..archive import from_text, refusing_damage, to_text
-from ..channels.storage import decode_layer, encode_layer
+from ..channels.profile_storage import decode_layer, encode_layer
 from ..execution.folder import Folder
+from ..tomography.data_storage import decode_settings, encode_settings
 from ..tomography.settings import Settings
-from ..tomography.storage import decode_settings, encode_settings
 
 
 class Design(NamedTuple):

@@ -13,12 +13,12 @@ from ..channels.spam import SPAM
 from ..errors import TNNoiseError, TNNoiseWarning, require_executor, require_integer
 from ..tomography.completeness import incomplete_qubits
 from ..tomography.data import TomographyData
-from .detectors import fit_detectors
-from .held_out import settings_of
-from .local_fit import LocalResult, fit_local
-from .mpo_kernel import has_small_states, require_small_states
-from .options import FreeOptions, free_options
-from .shallow_model import require_shallow
+from .diagnostics.held_out import settings_of
+from .likelihood.detectors import fit_detectors
+from .local.local_fit import LocalResult, fit_local
+from .local.shallow_model import require_shallow
+from .lpdo.free_options import FreeOptions, free_options
+from .lpdo.mpo_kernel import has_small_states, require_small_states
 
 MODELS = ("auto", "pauli", "local", "lpdo")
 # Fewer settings of a layer leave too few to hold out.
@@ -133,16 +133,16 @@ def _as_lpdo(
     progress: bool,
     executor: Executor | None,
 ) -> NoiseProfile:
-    from . import free  # JAX takes seconds to import
+    from .lpdo import free_profile  # JAX takes seconds to import
 
     if data.depths.max() > 1:
         note = f"{_REPEATED} The result is the LPDO nearest to the local fit of all depths."
         warnings.warn(note, TNNoiseWarning, stacklevel=3)
-        return free.recast(_noted(local.profile, note), options, seed)
+        return free_profile.recast(_noted(local.profile, note), options, seed)
     is_spam_fitted = local.profile.report is not None and local.profile.report.spam == "fitted"
     by_qdt = recipe == "paper" and is_spam_fitted
     spam = fit_detectors(data) if by_qdt else local.profile.spam
-    return free.fit_free(
+    return free_profile.fit_free(
         data, local, spam, options, seed=seed, progress=progress, executor=executor
     )
 
@@ -165,9 +165,9 @@ def _escalated(
         )
     if not all(has_small_states(data.layers[layer]) for layer in dict(local.findings.suspects)):
         return _noted(local.profile, "The layer is too deep for a free LPDO, so none was tried.")
-    from . import free
+    from .lpdo import free_profile
 
-    return free.escalate(data, local, seed=seed, progress=progress, executor=executor)
+    return free_profile.escalate(data, local, seed=seed, progress=progress, executor=executor)
 
 
 def require_enough_to_train(num_settings: int) -> None:

@@ -3,7 +3,7 @@
 from .counts import read_counts
 from .exports import Export, to_noise_model, to_pauli_lindblad
 from .imports import from_mthree, from_pauli_lindblad, from_process_tomography
-from .learner import read_noise_learner
+from .learner_files import read_noise_learner
 
 __all__ = [
     "Export",

@@ -12,7 +12,7 @@ from ..channels.layer import check_layers
 from ..errors import TNNoiseError
 from ..tomography.completeness import warn_if_incomplete
 from ..tomography.data import TomographyData
-from ..tomography.records import Record, lower_keys, named_records, parse_records
+from .count_records import Record, lower_keys, named_records, parse_records
 from .table import find_header, table_records
 from .text import naming, parse_json, parse_qasm, read_text
 

@@ -11,7 +11,6 @@ from qiskit.quantum_info import PauliLindbladMap
 
 from ..channels.channel import Channel
 from ..channels.layer import layer_bricks
-from ..channels.learner import is_before
 from ..channels.marginals import marginals
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError
@@ -19,6 +18,7 @@ from ..numerics import mpo
 from ..numerics.bricks import Brick
 from ..numerics.pauli import COMMUTATION, LETTERS
 from ..tables import Table
+from .learner_results import is_before
 
 
 @dataclass(frozen=True, repr=False)

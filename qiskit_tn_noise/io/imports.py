@@ -9,12 +9,12 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap, Statevector
 
 from ..channels.layer import check_chain, check_layers, check_physical_qubits
-from ..channels.learner import LearnedLayer, cut_to_chain
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..numerics.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..tomography.data import TomographyData
+from .learner_results import LearnedLayer, cut_to_chain
 from .text import naming, parse_json, read_text
 
 

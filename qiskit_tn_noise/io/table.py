@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from ..errors import TNNoiseError, TNNoiseWarning
-from ..tomography.records import Record
+from .count_records import Record
 
 DELIMITERS = ",;\t| "
 MAX_TITLE_LINES = 50

@@ -30,15 +30,16 @@ from ..execution.local import LocalSampler
 from ..execution.samplers import is_runtime, refreshed
 from ..execution.service import service_of
 from ..transpiler import Template
+from .inputs.options import Options
+from .inputs.request import PubValueError, Request, bind_layer_parameters, coerce_pub
+from .inputs.user_results import as_bit_array
 from .job import EstimatorJob
-from .ledger import Claim, Ledger
-from .measured import as_bit_array
-from .migration import version_1_call
-from .options import Options
-from .planned import FixedCut, Planned, question
+from .observable.fixed_cut import FixedCut
 from .planner import Goal, make_plan
-from .request import PubValueError, Request, bind_layer_parameters, coerce_pub
 from .result import Cost
+from .resuming.ledger import Claim, Ledger
+from .resuming.migration import version_1_call
+from .resuming.planned import Planned, question
 from .tem import DEFAULT_PRECISION, TEM, check_arguments, check_noise, goal_of
 
 # The name under which version 1 pickled its jobs.

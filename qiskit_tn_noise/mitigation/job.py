@@ -15,7 +15,7 @@ from qiskit.providers import JobStatus
 from ..errors import TNNoiseError
 from ..execution import Run
 from ..execution.background import Background, wait_limit
-from .ledger import Claim
+from .resuming.ledger import Claim
 
 
 class JobCancelled(TNNoiseError, CancelledError):

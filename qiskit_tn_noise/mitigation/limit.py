@@ -13,14 +13,14 @@ from ..numerics import dense
 from ..numerics.bricks import on_each_site
 from ..numerics.pauli import pauli_places
 from ..numerics.pauli_sums import Terms
-from . import clifford
-from .dense import modified_vector, noisy_state
-from .maps import Maps
-from .modified import NoisyCircuit
-from .noise import Readout
-from .options import Options
-from .request import Request, coerce_pub
-from .sensitivity import model_std
+from .analysis.model_error import model_std
+from .inputs.options import Options
+from .inputs.request import Request, coerce_pub
+from .observable import clifford
+from .observable.circuit_noise import Readout
+from .observable.maps import Maps
+from .observable.modified import NoisyCircuit
+from .observable.vectors import modified_vector, noisy_state
 
 
 class Limit(NamedTuple):

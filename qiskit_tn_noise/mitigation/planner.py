@@ -8,15 +8,15 @@ import numpy as np
 
 from ..numerics.pauli_sums import seen_by_any
 from ..tomography.design import DEEPEST_UNTWIRLED
-from . import networks
-from .bases import allocate, badness
-from .estimate import overhead
-from .maps import Maps
-from .modified import Modified
-from .options import Options
-from .plan import MIN_SHOTS, Plan, readout_flips, schedule
-from .request import Request
-from .sensitivity import model_std
+from .analysis.averages import overhead
+from .analysis.model_error import model_std
+from .inputs.options import Options
+from .inputs.request import Request
+from .measurement.bases import allocate, badness
+from .measurement.plan import MIN_SHOTS, Plan, readout_flips, schedule
+from .observable import networks
+from .observable.maps import Maps
+from .observable.modified import Modified
 
 # Running untwirled trusts the model's coherent terms too, so it must win by this factor.
 TWIRL_PREFERENCE = 1.5

@@ -26,14 +26,15 @@ from ..numerics.unitaries import transfer_matrices
 from ..tomography.shots import Shots
 from ..transpiler import LayeredCircuit, Template
 from ..version_1.cut.cutting import cut_circuit as cut_as_version_1
-from . import evaluation, measured
-from .maps import Maps
-from .noise import CircuitNoise
-from .options import Options
-from .plan import Plan, angles_to_run
-from .planned import FixedCut
+from .analysis import evaluation
+from .inputs import user_results
+from .inputs.options import Options
+from .inputs.request import PubTypeError, PubValueError, Request, coerce_pub
+from .measurement.plan import Plan, angles_to_run
+from .observable.circuit_noise import CircuitNoise
+from .observable.fixed_cut import FixedCut
+from .observable.maps import Maps
 from .planner import Forecast, Goal, make_plan
-from .request import PubTypeError, PubValueError, Request, coerce_pub
 from .result import Cost, TEMResult
 
 # As in Qiskit's and Runtime's estimators.
@@ -206,7 +207,7 @@ class TEM:
         Returns:
             A ``PubResult`` with ``data.evs`` and ``data.stds``, and the error budget as metadata.
         """
-        registers, metadata = measured.read_result(result, self._circuit)
+        registers, metadata = user_results.read_result(result, self._circuit)
         self._conditions.check_result(result, self._backend)
         plan = self._find_plan(registers, metadata, observables) if basis is None else None
         if plan is not None:
@@ -216,7 +217,7 @@ class TEM:
             ):
                 raise TNNoiseError("These shots ran with other parameter values. Leave them out.")
             tem = self._as_planned(request, plan, metadata)
-            return tem._evaluate(request, plan, measured.planned_shots(*registers.values()))
+            return tem._evaluate(request, plan, user_results.planned_shots(*registers.values()))
         request = self._request(observables, parameter_values)
         found = next(iter(registers.values()))
         if PLAN_KEY in metadata or found.size != len(request.points):
@@ -227,8 +228,8 @@ class TEM:
             )
         self._check_gates(self._backend)
         measurements = self._maps.layered.measurements
-        shots, read = measured.user_shots(registers, self._circuit, measurements, self._chain)
-        fixed = measured.parse_fixed_basis(basis, self._circuit.num_qubits, self._chain) * read
+        shots, read = user_results.user_shots(registers, self._circuit, measurements, self._chain)
+        fixed = user_results.parse_fixed_basis(basis, self._circuit.num_qubits, self._chain) * read
         bases, repeats = [fixed[None]] * found.size, [np.ones(1, dtype=int)] * found.size
         plan = Plan(request.values, bases, repeats, found.num_shots, bool(self._options.twirl))
         return self._evaluate(request, plan, shots, fixed)

@@ -10,7 +10,7 @@ _NEGLIGIBLE_WEIGHT = 1e-12
 ROUNDING = 1e-14
 
 
-class Split(NamedTuple):
+class LowRank(NamedTuple):
     """``matrix ~ isometry @ rest``. ``lost`` is the squared norm's share that the rank cost."""
 
     isometry: np.ndarray
@@ -31,7 +31,7 @@ def split_exactly(
     return u[..., :keep], s[..., :keep, None] * vt[..., :keep, :]
 
 
-def split(matrix: np.ndarray, rank: int, rng: np.random.Generator) -> Split:
+def split(matrix: np.ndarray, rank: int, rng: np.random.Generator) -> LowRank:
     """Split a matrix at no more than ``rank``, by a random sketch where that is cheaper."""
     sketch = rank + rank // 8 + 8
     if min(matrix.shape) <= max(64, 2 * sketch):
@@ -41,7 +41,7 @@ def split(matrix: np.ndarray, rank: int, rng: np.random.Generator) -> Split:
     columns = orthonormal(matrix @ rows)
     small = _by_gram(columns.T @ matrix, rank)
     lost = max(small.lost, 1 - squared_norm(small.rest) / squared_norm(matrix))
-    return Split(columns @ small.isometry, small.rest, lost if small.lost else 0.0)
+    return LowRank(columns @ small.isometry, small.rest, lost if small.lost else 0.0)
 
 
 def squared_norm(array: np.ndarray) -> float:
@@ -64,7 +64,7 @@ def orthonormal(matrix: np.ndarray) -> np.ndarray:
     return (double @ inverse).astype(matrix.dtype, copy=False)
 
 
-def _by_gram(matrix: np.ndarray, rank: int) -> Split:
+def _by_gram(matrix: np.ndarray, rank: int) -> LowRank:
     """Squaring costs half the digits, so the Gram matrix is always in double precision."""
     double = matrix.astype(float, copy=False)
     wide = matrix.shape[0] <= matrix.shape[1]
@@ -76,7 +76,7 @@ def _by_gram(matrix: np.ndarray, rank: int) -> Split:
     weights, vectors = weights[-keep:], np.ascontiguousarray(vectors[:, -keep:])
     if wide:
         isometry = vectors.astype(matrix.dtype)
-        return Split(isometry, isometry.T @ matrix, lost)
+        return LowRank(isometry, isometry.T @ matrix, lost)
     values = np.sqrt(np.maximum(weights, np.finfo(float).tiny))
     isometry, rest = double @ (vectors / values), (vectors * values).T
-    return Split(isometry.astype(matrix.dtype), rest.astype(matrix.dtype), lost)
+    return LowRank(isometry.astype(matrix.dtype), rest.astype(matrix.dtype), lost)

@@ -7,9 +7,9 @@ the last value of a cell, and ``figure.savefig(path)`` writes it.
 from matplotlib.figure import Figure
 
 from ..channels.profile import NoiseProfile
-from .fits import plot_decay, plot_training
-from .noise import plot_detectors, plot_errors, plot_transfer_matrix
-from .values import plot_mitigation
+from .fit_figures import plot_decay, plot_training
+from .noise_figures import plot_detectors, plot_errors, plot_transfer_matrix
+from .value_figures import plot_mitigation
 
 __all__ = [
     "plot_decay",

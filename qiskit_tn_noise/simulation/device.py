@@ -20,8 +20,8 @@ from ..errors import TNNoiseError, TNNoiseWarning, require_integer
 from ..numerics.pauli import ptm_from_kraus
 from ..tomography.rotations import BASIS_UNITARIES
 from .engines import aer_can_run, run_on_aer, run_on_numpy
-from .program import Binds, LayerFinder, Program, Step
-from .target import profile_target
+from .layer_finder import Binds, LayerFinder, LayerSequence, NoisyLayer
+from .profile_target import profile_target
 
 
 class ProfileSimulator(AerSimulator):
@@ -108,8 +108,8 @@ class ProfileSimulator(AerSimulator):
 
     def _execute(
         self,
-        programs: list[tuple[QuantumCircuit, Program]],
-        steps: list[Step],
+        programs: list[tuple[QuantumCircuit, LayerSequence]],
+        steps: list[NoisyLayer],
         options: dict[str, Any],
         job_id: str,
     ) -> Result:
@@ -142,7 +142,7 @@ class ProfileSimulator(AerSimulator):
 
 
 def _experiment(
-    circuit: QuantumCircuit, program: Program, rows: np.ndarray, memory: bool
+    circuit: QuantumCircuit, program: LayerSequence, rows: np.ndarray, memory: bool
 ) -> ExperimentResult:
     """Packed rows, with one bit for each site, as the circuit's classical bits."""
     bits = np.zeros((len(rows), max(1, circuit.num_clbits)), dtype=np.uint8)

@@ -19,7 +19,7 @@ from ..numerics.unitaries import euler_angles, transfer_matrices
 from .chain import SITE_BOND, warn_of_truncation
 from .draw import draw_dense, draw_rows
 from .exact import Action, actions_after, after_sheets, batch_size
-from .program import Step
+from .layer_finder import NoisyLayer
 
 # A density matrix of this width takes 64 MB, and a layer of gates about a second.
 _WIDEST_DENSE_STATE = 11
@@ -35,7 +35,7 @@ def aer_can_run(profile: NoiseProfile) -> bool:
 
 def run_on_numpy(
     profile: NoiseProfile,
-    steps: Sequence[Step],
+    steps: Sequence[NoisyLayer],
     sheets: np.ndarray,
     shots: int,
     rng: np.random.Generator,
@@ -64,7 +64,7 @@ def run_on_numpy(
 
 def run_on_aer(
     profile: NoiseProfile,
-    steps: Sequence[Step],
+    steps: Sequence[NoisyLayer],
     sheets: np.ndarray,
     shots: int,
     rng: np.random.Generator,
@@ -123,7 +123,7 @@ def run_on_aer(
                 yield np.frombuffer(rows, dtype=np.uint8).reshape(shots, size)
 
 
-def _actions(profile: NoiseProfile, steps: Sequence[Step]) -> list[list[Action]]:
+def _actions(profile: NoiseProfile, steps: Sequence[NoisyLayer]) -> list[list[Action]]:
     """What each step does. Repeats of a step share their objects."""
     known = {
         key: actions_after(step.before, profile.channels[step.layer], step.after)

@@ -11,13 +11,12 @@ from qiskit import QuantumCircuit
 
 from .. import archive
 from ..channels.layer import check_layers, check_physical_qubits
-from ..channels.storage import decode_layer, encode_layer
+from ..channels.profile_storage import decode_layer, encode_layer
 from ..errors import TNNoiseError
 from .completeness import warn_if_incomplete
-from .records import named_records, parse_records
+from .data_storage import decode_settings, decode_shots, encode_settings, encode_shots
 from .settings import FIELDS, Settings
 from .shots import Shots
-from .storage import decode_settings, decode_shots, encode_settings, encode_shots
 
 MAX_UNPACKED_BYTES = 2**32
 #: The entry of the metadata that records how the layers ran.
@@ -116,6 +115,8 @@ class TomographyData:
             physical_qubits: The device's qubit for each site.
             metadata: Plain values that say where and when the data was taken.
         """
+        from ..io.count_records import named_records, parse_records
+
         layers = check_layers(layer)
         groups = [named_records("records", records)]
         if calibration is not None:

@@ -5,8 +5,7 @@ from qiskit.quantum_info import PTM
 from reference import dense_channel, mixed_operations
 
 from qiskit_tn_noise import Channel, TNNoiseError, TNNoiseWarning
-from qiskit_tn_noise.numerics import lpdo, mpo
-from qiskit_tn_noise.numerics import mpo_inverse as inverse
+from qiskit_tn_noise.numerics import lpdo, mpo, mpo_inverse
 
 
 def as_lpdo(num_qubits, operations):
@@ -42,8 +41,8 @@ def test_small_bond_reports_its_true_residual():
 def test_refinement_lowers_the_residual():
     forward = as_lpdo(6, mixed_operations(6, np.random.default_rng(3))).to_arrays()
     start = mpo.identity(6)
-    refined = inverse._refine(forward, start, 1e-9)
-    assert inverse.residual(forward, refined) < 0.3 * inverse.residual(forward, start)
+    refined = mpo_inverse._refine(forward, start, 1e-9)
+    assert mpo_inverse.residual(forward, refined) < 0.3 * mpo_inverse.residual(forward, start)
 
 
 def test_large_bond_on_few_qubits():

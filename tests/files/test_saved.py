@@ -22,7 +22,7 @@ from qiskit_tn_noise import (
     archive,
     fit,
 )
-from qiskit_tn_noise.channels.storage import decode_layer, encode_layer
+from qiskit_tn_noise.channels.profile_storage import decode_layer, encode_layer
 from qiskit_tn_noise.numerics import lpdo
 from qiskit_tn_noise.simulation import brickwork_layers, realistic_noise, simulate_tomography
 from qiskit_tn_noise.tomography.settings import FIELDS

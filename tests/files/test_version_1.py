@@ -29,7 +29,7 @@ from qiskit_tn_noise import (
     TomographyData,
 )
 from qiskit_tn_noise.mitigation import estimator as estimator_module
-from qiskit_tn_noise.mitigation import maps
+from qiskit_tn_noise.mitigation.observable import maps
 
 SAMPLES = Path(__file__).parent / "version_1"
 EXPECTED = json.loads((SAMPLES / "expected.json").read_text())

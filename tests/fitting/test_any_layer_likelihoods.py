@@ -11,11 +11,15 @@ from qiskit.quantum_info import PTM, DensityMatrix, Kraus, Operator, random_unit
 from reference import mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, TomographyData
-from qiskit_tn_noise.fitting import lpdo_calculus as calculus
-from qiskit_tn_noise.fitting.held_out import predict
-from qiskit_tn_noise.fitting.lpdo_start import gaussian_start
-from qiskit_tn_noise.fitting.mpo_kernel import MPOLikelihood
-from qiskit_tn_noise.fitting.shallow_model import ShallowLikelihood, after_layers, shallow_model
+from qiskit_tn_noise.fitting.diagnostics.held_out import predict
+from qiskit_tn_noise.fitting.local.shallow_model import (
+    ShallowLikelihood,
+    after_layers,
+    shallow_model,
+)
+from qiskit_tn_noise.fitting.lpdo import calculus
+from qiskit_tn_noise.fitting.lpdo.mpo_kernel import MPOLikelihood
+from qiskit_tn_noise.fitting.lpdo.starts import gaussian_start
 from qiskit_tn_noise.numerics.pauli import PAULIS, STATES
 
 

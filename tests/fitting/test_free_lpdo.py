@@ -16,7 +16,7 @@ from qiskit_tn_noise import (
     fit,
     simulation,
 )
-from qiskit_tn_noise.fitting.options import TRACE_TOLERANCE
+from qiskit_tn_noise.fitting.lpdo.free_options import TRACE_TOLERANCE
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 
 # One shape for most tests, so that JAX compiles once.

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qiskit_tn_noise.fitting.kernel import ChainLikelihood
+from qiskit_tn_noise.fitting.likelihood.chain_kernel import ChainLikelihood
 from qiskit_tn_noise.tomography.shots import Shots
 
 

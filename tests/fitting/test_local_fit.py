@@ -10,9 +10,9 @@ from qiskit.quantum_info import PTM, Kraus, Pauli, PauliLindbladMap
 from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
-from qiskit_tn_noise.fitting import local_fit
-from qiskit_tn_noise.fitting.check import check_profile
-from qiskit_tn_noise.fitting.detectors import fit_detectors
+from qiskit_tn_noise.fitting.likelihood.detectors import fit_detectors
+from qiskit_tn_noise.fitting.local import local_fit
+from qiskit_tn_noise.fitting.profile_check import check_profile
 from qiskit_tn_noise.simulation import sample, simulate_tomography
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS, design_settings
 from qiskit_tn_noise.tomography.shots import Shots

@@ -9,13 +9,13 @@ from reference import brick_layer, dense_channel, mixed_operations
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.channels.layer import sheet_bricks, sheet_tiling
 from qiskit_tn_noise.channels.marginals import from_marginals, marginals
-from qiskit_tn_noise.fitting.depth_one import DepthOneLikelihood
-from qiskit_tn_noise.fitting.detectors import DetectorLikelihood
-from qiskit_tn_noise.fitting.layout import initial_parameters, lower_bounds
-from qiskit_tn_noise.fitting.residuals import pearson
-from qiskit_tn_noise.fitting.sparse_matrix import Block, SparseMatrix
-from qiskit_tn_noise.fitting.window_likelihood import WindowLikelihood
-from qiskit_tn_noise.fitting.windows import Batch
+from qiskit_tn_noise.fitting.likelihood.depth_one import DepthOneLikelihood
+from qiskit_tn_noise.fitting.likelihood.detectors import DetectorLikelihood
+from qiskit_tn_noise.fitting.likelihood.residuals import pearson
+from qiskit_tn_noise.fitting.likelihood.tile_windows import Batch
+from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
+from qiskit_tn_noise.fitting.solver.layout import initial_parameters, lower_bounds
+from qiskit_tn_noise.fitting.solver.sparse_matrix import Block, SparseMatrix
 from qiskit_tn_noise.numerics.pauli import PAULIS
 from qiskit_tn_noise.tomography import rotations
 from qiskit_tn_noise.tomography.design import design_settings

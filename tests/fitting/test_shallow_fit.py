@@ -9,7 +9,7 @@ from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError, fit, simulation
 from qiskit_tn_noise.fitting.api import check_fit_options
-from qiskit_tn_noise.fitting.check import check_profile
+from qiskit_tn_noise.fitting.profile_check import check_profile
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 
 

@@ -6,7 +6,8 @@ from qiskit import QuantumCircuit
 from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import Channel, NoiseProfile, TNNoiseWarning, TomographyData, fit
-from qiskit_tn_noise.fitting import local_fit, newton
+from qiskit_tn_noise.fitting.local import local_fit
+from qiskit_tn_noise.fitting.solver import newton
 from qiskit_tn_noise.simulation import simulate_tomography
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*informationally complete")

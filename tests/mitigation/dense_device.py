@@ -15,9 +15,9 @@ from qiskit.quantum_info import (
 from reference import mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile
-from qiskit_tn_noise.mitigation.maps import Maps
-from qiskit_tn_noise.mitigation.options import Options
-from qiskit_tn_noise.mitigation.request import Request, coerce_pub
+from qiskit_tn_noise.mitigation.inputs.options import Options
+from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
+from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers
 
 

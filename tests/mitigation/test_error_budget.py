@@ -10,8 +10,9 @@ from qiskit.quantum_info import Clifford, Operator, Pauli, SparsePauliOp
 
 from qiskit_tn_noise import TEM, NoiseProfile, TEMEstimator, TNNoiseWarning
 from qiskit_tn_noise.channels.parameters import SPAM_TERMS, Parameters, Slot
-from qiskit_tn_noise.mitigation import dense, sensitivity
+from qiskit_tn_noise.mitigation.analysis import model_error
 from qiskit_tn_noise.mitigation.limit import infinite_shots
+from qiskit_tn_noise.mitigation.observable import vectors
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, realistic_noise
 
 
@@ -135,8 +136,8 @@ def test_replicas_of_wide_circuits_agree_with_the_gradient(method, clifford, mon
     circuit, observable = stabilized(device, 4, 2) if clifford else (device.circuit(3, 2), "IZXI")
     noisy, found = modify(circuit, observable, profile, twirl=True, method=method)
     arguments = (noisy, found, np.ones(len(found.expected), dtype=bool), found.expected)
-    exact = sensitivity.model_std(*arguments)
+    exact = model_error.model_std(*arguments)
     arguments = (noisy, replace(found, expected=None), *arguments[2:])
-    monkeypatch.setattr(dense, "WIDEST_DENSE_OBSERVABLE", 0)
-    monkeypatch.setattr(sensitivity, "NETWORK_REPLICAS", 48)
-    assert sensitivity.model_std(*arguments) == pytest.approx(exact, rel=0.3)
+    monkeypatch.setattr(vectors, "WIDEST_DENSE_OBSERVABLE", 0)
+    monkeypatch.setattr(model_error, "NETWORK_REPLICAS", 48)
+    assert model_error.model_std(*arguments) == pytest.approx(exact, rel=0.3)

@@ -22,9 +22,9 @@ from reference import dense_channel
 from qiskit_tn_noise import SPAM, TEM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.channels.spam import povms_from_flips
 from qiskit_tn_noise.channels.twirl import Twirl
-from qiskit_tn_noise.mitigation import clusters, networks
 from qiskit_tn_noise.mitigation.limit import infinite_shots
-from qiskit_tn_noise.numerics import truncation as lowrank
+from qiskit_tn_noise.mitigation.observable import derived_channels, networks
+from qiskit_tn_noise.numerics import truncation
 from qiskit_tn_noise.numerics.mps import MPS
 from qiskit_tn_noise.numerics.pauli_sums import Terms
 from qiskit_tn_noise.simulation import brickwork_layers, kyiv_noise, realistic_noise
@@ -128,7 +128,7 @@ def test_twirled_channel_is_the_mean_over_the_paulis_that_pass(gate, size, stren
             total, count = total + (SuperOp(pauli) @ noise @ SuperOp(pauli)).data, count + 1
     twirl = Twirl.of(layer)
     assert count == 2 ** len(twirl.after) == size
-    found = clusters.twirled(device.profile.channels[1], layer, twirl)
+    found = derived_channels.twirled(device.profile.channels[1], layer, twirl)
     assert np.abs(found.to_ptm().data - PTM(SuperOp(total / count)).data).max() < 1e-4
     before, after = twirl.draw(2, np.random.default_rng(0))
     for first, last in zip(before[0], after[0], strict=True):
@@ -148,7 +148,7 @@ def test_sketched_split_is_near_the_best_one():
     left, right = (np.linalg.qr(rng.normal(size=(300, 300)))[0] for _ in range(2))
     values = np.r_[1, 1e-2 * 0.9 ** np.arange(299)]
     matrix = (left * values @ right).astype(np.float32)
-    isometry, rest, lost = lowrank.split(matrix, 30, rng)
+    isometry, rest, lost = truncation.split(matrix, 30, rng)
     best = np.sum(values[30:] ** 2)
     assert np.abs(isometry.T @ isometry - np.eye(30)).max() < 1e-4
     assert np.sum((matrix - isometry @ rest) ** 2) < 1.3 * best

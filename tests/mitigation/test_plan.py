@@ -8,7 +8,7 @@ from qiskit.circuit.library import RXGate
 from qiskit.quantum_info import Statevector
 
 from qiskit_tn_noise import TEM
-from qiskit_tn_noise.mitigation.plan import readout_flips
+from qiskit_tn_noise.mitigation.measurement.plan import readout_flips
 
 PROFILE = Device.random(3, 0, strength=1).profile
 

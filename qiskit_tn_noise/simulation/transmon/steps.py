@@ -15,7 +15,7 @@ import numpy as np
 
 from ...errors import TNNoiseError
 from .calibration import Calibration, Pair, coupler
-from .pulses import Pulse, pulses_of
+from .drives import Pulse, pulses_of
 from .schedule import Schedule, TimedGate
 from .values import Values
 

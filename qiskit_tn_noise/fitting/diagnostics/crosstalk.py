@@ -1,0 +1,123 @@
+"""Tests for errors that join sites which are not neighbours."""
+
+from collections.abc import Collection
+from functools import cache, reduce
+
+import numpy as np
+
+from ...channels.generators import generators
+from ...channels.twirl import Twirl
+from ...numerics.graph import Graph
+from ...numerics.pauli import COMMUTATION, LETTERS, batch_kron
+from ..likelihood.residuals import score_moments, score_test
+from ..likelihood.tile_windows import Batch, window_sites
+from ..likelihood.window_derivatives import far_paulis
+from ..likelihood.window_likelihood import Survey, WindowLikelihood
+from .findings import CROSSTALK
+from .goodness import FALSE_ALARM, Verdict
+from .misses import Miss
+
+# Twirled, this angle is an error of 0.5%, as large as that of a gate.
+_LARGEST_HARMLESS_ANGLE = 0.15
+# The fit takes in such an error's mean effect. This part of it is left for a given circuit.
+_LEFT_BY_THE_FIT = 0.1
+
+
+def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, survey: Survey) -> None:
+    """Test whether a rotation that reaches past neighbours, within a window, would fit better.
+
+    ZZ with a neighbour, during a gate that does not commute with it, turns three adjacent sites.
+    A twirl makes that a weak Pauli error, whose effect the fit of twirled repeats takes in. So it
+    is tolerated where there are such repeats, and their other tests have the last word.
+    """
+    data, tiles = windows.data, windows.tiles
+    twirl = Twirl.of(data.layers[windows.layer]) if data.settings.twirls.any() else None
+    num_tests = sum(scores.shape[1] for scores in survey.far_rotations.values())
+    for number, scores in survey.far_rotations.items():
+        sites = window_sites(tiles, windows.windows[number])
+        for label, p_value, angle in zip(
+            far_paulis(len(sites))[0], *score_test(scores), strict=True
+        ):
+            letters = {site: p for site, p in zip(sites, label, strict=True) if p != "I"}
+            miss = Miss.of_rotation(angle)
+            is_harmless = (
+                len(letters) == 3
+                and abs(angle) < _LARGEST_HARMLESS_ANGLE
+                and twirl is not None
+                and _is_twirled_away(letters, twirl)
+            )
+            if not is_harmless:
+                verdict.add(p_value, CROSSTALK, windows.layer, letters, miss=miss)
+            elif p_value * num_tests < FALSE_ALARM:
+                left = miss._replace(decay=_LEFT_BY_THE_FIT * miss.decay)
+                verdict.tolerate(windows.layer, list(letters), left)
+                excuse_traces(verdict, windows, letters)
+
+
+def excuse_traces(verdict: Verdict, windows: WindowLikelihood, sites: Collection[int]) -> None:
+    """Expect the scatter that a tolerated rotation of the sites leaves, up to one tile away."""
+    tiling = windows.tiling
+    touched = {tiling.tile_of[site] for site in sites}
+    for tile in touched.union(*map(tiling.tile_graph.neighbours, touched)):
+        verdict.excuse(windows.layer, tiling.tiles[tile])
+
+
+def _is_twirled_away(letters: dict[int, str], twirl: Twirl) -> bool:
+    """Whether some Pauli of the twirl reverses a rotation about the letters on their sites."""
+    signs = [COMMUTATION[twirl.after[:, site], LETTERS.index(p)] for site, p in letters.items()]
+    return bool((np.prod(signs, axis=0) < 0).any())
+
+
+def distant_rotation_scores(
+    batch: Batch, counts: list[np.ndarray], predicted: list[np.ndarray]
+) -> np.ndarray:
+    """Evidence that one site's state turns another, from each tile's counts and probabilities.
+
+    A rotation about ``P_i Q_j`` turns site i about P by an angle proportional to ``<Q_j>``. The
+    result holds the ``score_moments``, ``(moments, 3 sites, 3 sites)``, of each ``(i, P), (j, Q)``.
+
+    Index legend: s setting, t repeat, z outcome, k one-site Pauli.
+    """
+    responses, fields = [], []
+    for tile, repeat in zip(batch.tiles, batch.repeats, strict=True):
+        turns, entries = _one_site_turns(tile.width)
+        signs = batch.twirl_signs(tile)
+        states = [repeat @ (signs[0] * batch.product_state(tile.sites)[..., None])]
+        effects = [reduce(batch_kron, batch.effects[list(tile.sites)]) * signs[-1].mT]
+        for step in range(1, batch.depth):
+            states.append(repeat @ (signs[step] * states[-1]))
+            effects.append(effects[-1] @ repeat * signs[-1 - step].mT)
+        path = np.stack(states, axis=1)[..., 0]
+        turned = np.tensordot(path, turns, (2, 2))
+        responses.append(turned @ np.stack(effects[::-1], axis=1).mT)  # s t k z
+        fields.append(path[..., entries])
+    field = np.concatenate(fields, axis=2)
+    by_setting, information = [], []
+    for response, observed, p in zip(responses, counts, predicted, strict=True):
+        shots, (count, depth, terms, outcomes) = observed.sum(axis=1, keepdims=True), response.shape
+        change = (response.reshape(count, depth, -1).mT @ field).reshape(count, terms, outcomes, -1)
+        weights = 1 / (np.maximum(p, 0) + 5 / shots)
+        scatter = weights**2 * (shots * np.maximum(p, 0) + observed) / 2
+        by_setting.append(np.einsum("skzj,sz->skj", change, weights * (observed - shots * p)))
+        information.append(np.einsum("skzj,sz->skj", change**2, scatter))
+    # The same rotation turns site j by the state of site i.
+    slopes, expected = (np.concatenate(part, axis=1) for part in (by_setting, information))
+    return score_moments(slopes + slopes.mT, expected + expected.mT)
+
+
+def check_distant_rotations(verdict: Verdict, layer: int, scores: np.ndarray) -> None:
+    """Judge summed ``distant_rotation_scores``, for every two sites that are not neighbours."""
+    n = scores.shape[1] // 3
+    p_values, angles = (x.reshape(n, 3, n, 3).swapaxes(1, 2) for x in score_test(scores))
+    for a, b in np.transpose(Graph.path(n).distant_pairs()).tolist():
+        best = p_values[a, b].argmin()
+        miss = Miss.of_rotation(angles[a, b].flat[best])
+        verdict.add(9 * p_values[a, b].flat[best], CROSSTALK, layer, (a, b), miss=miss)
+
+
+@cache
+def _one_site_turns(width: int) -> tuple[np.ndarray, list[int]]:
+    """The generators of a tile's one-site rotations, and where those Paulis lie in its vector."""
+    if width == 1:
+        return generators(("H:X", "H:Y", "H:Z"), 1), [1, 2, 3]
+    return generators(("H:XI", "H:YI", "H:ZI", "H:IX", "H:IY", "H:IZ"), 2), [4, 8, 12, 1, 2, 3]

@@ -1,0 +1,1 @@
+"""The probability of the shots under the local model, and its derivatives."""

@@ -1,0 +1,1 @@
+"""The local model of each kind of layer, and its fit."""

@@ -1,0 +1,1 @@
+"""The free LPDO of Mangini et al., on chains."""

@@ -1,0 +1,205 @@
+"""From the local fit to a profile whose channels are free LPDOs, for all layers or for some."""
+
+import warnings
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...channels.channel import Channel
+from ...channels.parameters import Parameters
+from ...channels.profile import NoiseProfile
+from ...channels.report import FitReport
+from ...channels.spam import SPAM
+from ...errors import TNNoiseWarning
+from ...numerics import mpo
+from ...tomography.data import TomographyData
+from ..diagnostics.held_out import settings_of
+from ..local.local_fit import LocalResult
+from .free_layer import CLEARLY_BETTER, FreeLayer, LayerTask, fit_layer, nearest_free
+from .free_options import AUTO, TRACE_TOLERANCE, FreeOptions
+
+_EXTRA_RANK = 64
+_ERROR_BARS = (
+    "Error bars and the list of errors come from the local fit. Its covariance is widened by the "
+    "whole difference between that fit and the free LPDO, so the bars are on the large side."
+)
+
+
+def fit_free(
+    data: TomographyData,
+    local: LocalResult,
+    spam: SPAM,
+    options: FreeOptions,
+    *,
+    seed: int | None,
+    progress: bool,
+    executor: Executor | None,
+) -> NoiseProfile:
+    """Replace every channel of the local fit by a free LPDO, trained under ``spam``."""
+    layers: dict[int, tuple[int, ...]] = dict.fromkeys(range(len(data.layers)), ())
+    found = _train(data, local.profile, layers, spam, options, seed, progress, executor)
+    return _assemble(local, spam, found, options, [])
+
+
+def escalate(
+    data: TomographyData,
+    local: LocalResult,
+    *,
+    seed: int | None,
+    progress: bool,
+    executor: Executor | None,
+) -> NoiseProfile:
+    """Free the layers whose local fit failed, and keep those that held-out settings prefer."""
+    profile = local.profile
+    assert profile.report is not None
+    layers: dict[int, tuple[int, ...]] = {}
+    for layer, site in local.findings.suspects:
+        layers[layer] = (*layers.get(layer, ()), site)
+    tried = _train(data, profile, layers, profile.spam, AUTO, seed, progress, executor)
+    kept = {k: found for k, found in tried.items() if _is_better(found)}
+    notes = [
+        f"Layer {k}: a free LPDO was tried, but did not clearly predict held-out settings better."
+        for k in tried
+        if k not in kept
+    ]
+    if kept:
+        return _assemble(local, profile.spam, kept, AUTO, notes)
+    profile.report = replace(profile.report, notes=(*profile.report.notes, *notes))
+    return profile
+
+
+def recast(local: NoiseProfile, options: FreeOptions, seed: int | None) -> NoiseProfile:
+    """The local fit as LPDOs of the given dimensions, with no training."""
+    assert local.report is not None and local.parameters is not None
+    channels, errors = zip(*(nearest_free(c, options, seed) for c in local.channels), strict=True)
+    moved = max(new.distance(old) for new, old in zip(channels, local.channels, strict=True))
+    note = f"The checks are those of the local fit, which is a Delta of {moved:.1e} away."
+    report = replace(
+        local.report,
+        model="lpdo",
+        notes=(*local.report.notes, note, _ERROR_BARS),
+        details={**local.report.details, **_details(list(channels), max(errors))},
+    )
+    return _profile(local, dict(enumerate(channels)), local.spam, report)
+
+
+def _is_better(found: FreeLayer) -> bool:
+    return found.advantage is not None and found.advantage > CLEARLY_BETTER
+
+
+def _train(
+    data: TomographyData,
+    local: NoiseProfile,
+    suspects: Mapping[int, tuple[int, ...]],
+    spam: SPAM,
+    options: FreeOptions,
+    seed: int | None,
+    progress: bool,
+    executor: Executor | None,
+) -> dict[int, FreeLayer]:
+    seeds, tasks = np.random.SeedSequence(seed or 0).spawn(len(data.layers)), []
+    for layer, sites in suspects.items():
+        own = data.select(settings_of(data, layer))
+        own.layers = [data.layers[layer]]
+        own.settings.layer_indices[:] = 0
+        show, known = progress and executor is None, local.channels[layer]
+        tasks.append(LayerTask(own, layer, spam, options, seeds[layer], show, sites, known))
+    if executor is None:
+        return {task.layer: fit_layer(task) for task in tasks}
+    futures = {task.layer: executor.submit(fit_layer, task) for task in tasks}
+    return {layer: future.result() for layer, future in futures.items()}
+
+
+def _assemble(
+    local: LocalResult,
+    spam: SPAM,
+    found: Mapping[int, FreeLayer],
+    options: FreeOptions,
+    notes: list[str],
+) -> NoiseProfile:
+    old = local.profile.report
+    assert old is not None
+    mended = [layer for layer, result in found.items() if _is_better(result)]
+    findings = local.findings.refitted({k: result.findings for k, result in found.items()}, mended)
+    history = {f"local_{name}": values for name, values in old.history.items()}
+    for layer, result in found.items():
+        suffix = f"_layer_{layer}" if len(found) > 1 else ""
+        history.update({name + suffix: values for name, values in result.history.items()})
+        if layer in mended:
+            notes.append(
+                f"Layer {layer}: the free LPDO predicts held-out settings better than the local "
+                f"model, by {result.advantage:.1f} standard errors."
+            )
+    channels = {layer: result.channel for layer, result in found.items()}
+    trace_error = max(result.trace_error for result in found.values())
+    report = replace(
+        old,
+        model="lpdo",
+        **findings.report_fields(),
+        notes=(*old.notes, *notes, _ERROR_BARS),
+        history=history,
+        details={
+            **old.details,
+            "recipe": options.recipe,
+            **_details(list(channels.values()), trace_error),
+        },
+    )
+    return _profile(local.profile, channels, spam, report)
+
+
+def _details(channels: list[Channel], trace_error: float) -> dict[str, Any]:
+    if trace_error > TRACE_TOLERANCE:
+        warnings.warn(
+            f"The LPDO preserves trace only to {trace_error:.1e}, not to {TRACE_TOLERANCE:.0e}. "
+            "Raise bond_dim or kraus_dim.",
+            TNNoiseWarning,
+            stacklevel=5,
+        )
+    tensors = [tensor for channel in channels for tensor in channel.kraus_tensors or ()]
+    return {
+        "parameters": sum(2 * tensor.size for tensor in tensors),
+        "bond_dim": max(len(tensor) for tensor in tensors),
+        "kraus_dim": max(tensor.shape[3] for tensor in tensors),
+        "trace_error": trace_error,
+        "trace_tolerance": TRACE_TOLERANCE,
+    }
+
+
+def _profile(
+    local: NoiseProfile, channels: Mapping[int, Channel], spam: SPAM, report: FitReport
+) -> NoiseProfile:
+    parameters = local.parameters
+    assert parameters is not None
+    for layer, channel in channels.items():
+        parameters = _widened(parameters, layer, local.channels[layer], channel)
+    return NoiseProfile(
+        local.layers,
+        [channels.get(layer, channel) for layer, channel in enumerate(local.channels)],
+        spam=spam,
+        physical_qubits=local.physical_qubits,
+        report=report,
+        parameters=parameters,
+        metadata=local.metadata,
+    )
+
+
+def _widened(parameters: Parameters, layer: int, local: Channel, free: Channel) -> Parameters:
+    """Add independent errors to a layer's terms, which move its channel as far as ``free`` is.
+
+    A rate's error ``e`` adds ``2 e^2`` to Delta on the diagonal, and an angle's ``e^2 / 2`` off it.
+    """
+    diagonals = [[t * np.eye(4)[:, :, None] for t in c.to_arrays()] for c in (local, free)]
+    on_diagonal = mpo.distance(*diagonals)
+    off_diagonal = max(0.0, local.distance(free) - on_diagonal)
+    kinds = [term[0] * (slot.layer == layer) for slot in parameters.slots for term in slot.terms]
+    stds = np.zeros(len(parameters.values))
+    for kind, total in (("S", on_diagonal / 2), ("H", 2 * off_diagonal)):
+        own = np.flatnonzero(np.array(kinds) == kind)
+        stds[own] = (total / len(own)) ** 0.5
+    signs = np.random.default_rng(layer).choice([-1, 1], (_EXTRA_RANK, len(stds)))
+    return replace(
+        parameters, factor=np.vstack([parameters.factor, signs * stds / _EXTRA_RANK**0.5])
+    )

@@ -1,0 +1,1 @@
+"""Fisher scoring of bounded parameters, under fitted priors."""

@@ -1,0 +1,154 @@
+"""Choosing terms from the data, by empirical Bayes.
+
+Every free term adds its shot noise to the channel's error. So the terms of a group are taken to
+scatter about a common mean, with a spread that is fitted too, and are shrunk accordingly. A spread
+of zero drops the group. A few terms may be outliers, so that one bad coupler survives.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import nnls
+
+from ...channels.parameters import Parameters
+from .layout import families, peer_groups
+from .sparse_matrix import Inverse, SparseMatrix
+
+# Standard deviations that say next to nothing, and the size of a typical outlier.
+_WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
+_WIDE_OTHERWISE = 0.1
+# Every qubit has these, and they are never negative. Shrunk toward zero instead of toward their
+# mean, they would all come out a little low, and a long chain's fidelity too high.
+_WITH_MEANS = ("pauli", "relaxation")
+_ROUNDS = 6
+_SMALLEST_RATE_SPREAD = 5e-4
+# Beyond this many parameters the covariance is sketched, which moves an error bar by about 3%.
+_COVARIANCE_RANK = 512
+_OUTLIER = 0.02
+_OUTLIER_SHARES = np.array([0.003, 0.05, 0.3])
+_SPREADS = np.r_[0, np.geomspace(0.1, 300, 30)]  # in units of a typical standard error
+
+
+class Prior(NamedTuple):
+    """Independent Gaussians for the values."""
+
+    means: np.ndarray
+    variances: np.ndarray
+
+    def loss(self, values: np.ndarray) -> float:
+        return float(np.sum((values - self.means) ** 2 / self.variances) / 2)
+
+    def gradient(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.means) / self.variances
+
+
+def wide_prior(parameters: Parameters, frozen: np.ndarray) -> Prior:
+    """A prior that only fixes the gauge, and holds the ``frozen`` values at zero."""
+    widths = np.array([_WIDE.get(name, _WIDE_OTHERWISE) for name in families(parameters)])
+    return Prior(np.zeros(len(widths)), np.where(frozen, 1e-9, widths) ** 2)
+
+
+def covariance_factor(
+    parameters: Parameters,
+    gradient: np.ndarray,
+    fisher: SparseMatrix,
+    frozen: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """``Parameters.factor``, under a prior that is wider than the fitted one.
+
+    Rates cannot be negative, so they scatter about their group's mean by about their own size.
+    That confines the gauge. The means themselves are left free. Couplings and tilts are mostly
+    absent, and may be as large as the data cannot rule out, for the family or for one term.
+    """
+    variances = wide_prior(parameters, frozen).variances
+    is_rate = families(parameters) == "pauli"
+    rates = parameters.values[is_rate]
+    variances[is_rate] = np.maximum(rates, max(rates.mean(), _SMALLEST_RATE_SPREAD)) ** 2
+    posterior = fisher.plus_diagonal(1 / variances).inverse()
+    slope = gradient + ~is_rate * parameters.values / variances
+    squares = (parameters.values - posterior @ slope) ** 2
+    noise = posterior.diagonal()
+    for name in ("coupling", "tilt"):
+        if (own := (families(parameters) == name) & ~frozen).any():
+            excess = max(0.0, np.mean(squares[own] / noise[own]) - 1) + np.sqrt(2 / own.sum())
+            allowed = excess * noise + np.maximum(0, squares - 2 * noise)
+            variances[own] = np.minimum(variances, allowed)[own]
+    posterior = fisher.plus_diagonal(1 / variances).inverse()
+    members = _members(peer_groups(parameters), ("pauli",))
+    responses, root = _group_means(fisher, posterior, members, variances)
+    return np.vstack([posterior.factor(_COVARIANCE_RANK, rng), np.linalg.solve(root, responses.T)])
+
+
+def _members(groups: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
+    """A column of 0 and 1 for each group of the given families."""
+    names = sorted(group for group in set(groups) if group.startswith(kinds))
+    return 1.0 * (groups[:, None] == np.array(names, dtype=str))
+
+
+def _group_means(
+    fisher: SparseMatrix, posterior: Inverse, members: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """How the values follow each group's mean, and the Cholesky factor of the means' precision."""
+    responses = posterior @ (members / variances[:, None])
+    precision = (fisher @ members).T @ responses
+    precision = (precision + precision.T) / 2 + np.eye(len(precision)) / _OUTLIER**2
+    return responses, np.linalg.cholesky(precision)
+
+
+def fitted_prior(
+    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, frozen: np.ndarray
+) -> Prior:
+    """The prior under which the data, as a quadratic about the present values, is likeliest."""
+    values = parameters.values
+    groups = peer_groups(parameters)
+    groups[frozen | np.isin(families(parameters), ("preparation", "flip"))] = ""
+    means, variances = prior = wide_prior(parameters, frozen)
+    ceiling = variances.copy()
+    members = _members(groups, _WITH_MEANS)
+    for round_ in range(_ROUNDS + 1):
+        posterior = fisher.plus_diagonal(1 / variances).inverse()
+        if round_ and members.size:
+            # The groups' means are strongly coupled, so they are solved for together.
+            responses, root = _group_means(fisher, posterior, members, variances)
+            slope = responses.T @ (gradient - fisher @ values)
+            means[:] = members @ nnls(root.T, -np.linalg.solve(root, slope))[0]
+        if round_ == _ROUNDS:
+            break
+        centres = values - posterior @ (gradient + prior.gradient(values))
+        marginal = posterior.diagonal()
+        # What the data and the other terms' priors say about each term, without its own prior.
+        noise = 1 / np.maximum(1 / marginal - 1 / variances, 1e-4 / variances)
+        estimates = means + (centres - means) * noise / marginal
+        for group in set(groups) - {""}:
+            own = groups == group
+            fitted = _fit_variances(estimates[own], noise[own], group.startswith(_WITH_MEANS))
+            # Damping keeps two terms that the data cannot tell apart from trading places.
+            fitted = np.minimum(fitted, ceiling[own])
+            variances[own] = np.sqrt(fitted * variances[own]) if round_ else fitted
+    return prior
+
+
+def _fit_variances(estimates: np.ndarray, noise: np.ndarray, has_mean: bool) -> np.ndarray:
+    """The prior variances that shrink each term as the group's likeliest mixture does."""
+    spread = (_SPREADS**2 * np.median(noise))[:, None, None]
+    share = _OUTLIER_SHARES[:, None]
+    mean = np.full((len(_SPREADS), len(share), 1), max(0.0, np.median(estimates)) * has_mean)
+    for _ in range(4):
+        squares = (estimates - mean) ** 2
+        outlier = np.maximum(_OUTLIER**2 + spread, squares)
+        usual = np.log1p(-share) - (np.log(spread + noise) + squares / (spread + noise)) / 2
+        unusual = np.log(share) - (np.log(outlier + noise) + squares / (outlier + noise)) / 2
+        evidence = np.logaddexp(usual, unusual)
+        is_usual = np.exp(usual - evidence)
+        if has_mean:
+            weights = (is_usual + 1e-12) / (spread + noise)
+            mean = np.maximum(np.sum(weights * estimates, axis=2) / weights.sum(axis=2), 0)[
+                ..., None
+            ]
+    # A spread must earn its place, or pure noise would be given one half of the time.
+    scores = evidence.sum(axis=2) - 1.0 * (_SPREADS > 0)[:, None]
+    best = np.unravel_index(np.argmax(scores), scores.shape)
+    kept = is_usual * spread / (spread + noise) + (1 - is_usual) * outlier / (outlier + noise)
+    kept = np.clip(kept[best], 1e-3, 1 - 1e-9)
+    return noise * kept / (1 - kept)

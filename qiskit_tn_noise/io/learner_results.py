@@ -1,0 +1,203 @@
+"""Pauli-Lindblad noise of a device's layers, as IBM's learners give it, cut to a chain."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import BoxOp, CircuitInstruction
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Clifford, PauliLindbladMap, PauliList
+
+from ..channels.channel import Channel
+from ..channels.definitions import MAX_LAYER_EXPANSION, check_expansion
+from ..channels.layer import chain_order, check_chain
+from ..channels.spam import SPAM
+from ..errors import TNNoiseError, TNNoiseWarning
+
+
+class LearnedLayer(NamedTuple):
+    """A circuit and its noise, whose qubit k is the device's ``qubits[k]``."""
+
+    circuit: QuantumCircuit
+    qubits: Sequence[int]
+    noise: PauliLindbladMap
+
+
+def learner_layers(
+    result: Any, instructions: Sequence[CircuitInstruction] | None
+) -> list[LearnedLayer]:
+    """The layers of either learner's result, which is known by its attributes alone."""
+    entries: Any = (
+        result.get("data") if isinstance(result, Mapping) else getattr(result, "data", result)
+    )
+    is_list = isinstance(entries, Iterable) and not isinstance(entries, str | LearnedLayer)
+    entries = list(entries) if is_list else [entries]
+    if entries and all(isinstance(entry, LearnedLayer) for entry in entries):
+        return entries
+    if entries and all(hasattr(entry, "to_pauli_lindblad_map") for entry in entries):
+        if instructions is None or len(instructions) != len(entries):
+            raise TNNoiseError(
+                "A NoiseLearnerV3 result does not hold its layers. Pass as instructions the "
+                f"{len(entries)} boxes that the learner ran."
+            )
+        return [
+            LearnedLayer(*_unbox(box), entry.to_pauli_lindblad_map())
+            for box, entry in zip(instructions, entries, strict=True)
+        ]
+    if not entries or not all(hasattr(e, "circuit") and hasattr(e, "error") for e in entries):
+        raise TNNoiseError(
+            f"Expected a noise learner's result or a non-empty list of its layers, not this "
+            f"{type(result).__name__}. For a saved result, use io.read_noise_learner()."
+        )
+    for index, entry in enumerate(entries):
+        if entry.error is None:
+            raise TNNoiseError(f"The noise of layer {index} was not learned. Leave that layer out.")
+    return [
+        LearnedLayer(
+            entry.circuit, entry.qubits, rates_map(entry.error.generators, entry.error.rates)
+        )
+        for entry in entries
+    ]
+
+
+def learner_metadata(result: Any) -> dict[str, Any]:
+    found = (
+        result.get("metadata") if isinstance(result, Mapping) else getattr(result, "metadata", 0)
+    )
+    backend = found.get("backend") if isinstance(found, Mapping) else None
+    return {"backend": backend} if isinstance(backend, str) else {}
+
+
+def rates_map(generators: PauliList, rates: Iterable[float]) -> PauliLindbladMap:
+    """The map of generators, whose signs have no effect."""
+    labels = PauliList.from_symplectic(generators.z, generators.x).to_labels()
+    return PauliLindbladMap.from_list(
+        list(zip(labels, map(float, rates), strict=True)), num_qubits=generators.num_qubits
+    )
+
+
+def moved_through(noise: PauliLindbladMap, circuit: QuantumCircuit) -> PauliLindbladMap:
+    """The noise after a Clifford circuit that equals ``noise`` before it."""
+    try:
+        clifford = Clifford(circuit)
+    except QiskitError as error:
+        raise TNNoiseError(
+            'Pauli noise can change sides only on a Clifford layer. Use noise_site="after".'
+        ) from error
+    if not len(noise):
+        return noise
+    generators = noise.get_qubit_sparse_pauli_list_copy().to_pauli_list()
+    return rates_map(generators.evolve(clifford, frame="s"), noise.rates)
+
+
+def is_before(noise_site: str) -> bool:
+    if noise_site not in ("before", "after"):
+        raise TNNoiseError(f'noise_site must be "before" or "after", not {noise_site!r}.')
+    return noise_site == "before"
+
+
+def cut_to_chain(
+    learned: Sequence[LearnedLayer], physical_qubits: Sequence[int], noise_site: str
+) -> tuple[list[QuantumCircuit], list[Channel], SPAM | None, list[str]]:
+    """Layers, channels, readout if it was learned, and notes on what the cut assumed."""
+    before = is_before(noise_site)
+    chain = check_chain(physical_qubits)
+    if absent := [q for q in chain if not any(q in entry.qubits for entry in learned)]:
+        raise TNNoiseError(f"The learner did not cover the qubits {absent}. Choose other ones.")
+    layers, channels, readout, cut, unseen = [], [], None, [], []
+    for index, (circuit, qubits, noise) in enumerate(learned):
+        if not circuit.num_qubits == len(qubits) == noise.num_qubits:
+            raise TNNoiseError(f"The circuit, qubits and noise of layer {index} differ in width.")
+        check_expansion(circuit, MAX_LAYER_EXPANSION, exact=True)
+        sites = {k: chain.index(qubit) for k, qubit in enumerate(qubits) if qubit in chain}
+        measures = "measure" in circuit.count_ops()
+        channel = _restrict(
+            moved_through(noise, circuit) if before and not measures else noise, sites, len(chain)
+        )
+        if missing := [qubit for qubit in chain if qubit not in qubits]:
+            unseen.append(f"{missing} in layer {index}")
+        if measures:
+            labels = (
+                "I" * (len(chain) - 1 - site) + "Z" + "I" * site for site in range(len(chain))
+            )
+            flips = [(1 - channel.ptm_element(label, label)) / 2 for label in labels]
+            readout = SPAM.from_readout_errors(np.c_[flips, flips])
+            continue
+        layer, leaving = _cut_gates(circuit, qubits, sites, chain)
+        layers.append(layer)
+        channels.append(channel)
+        cut += [f"{pair} in layer {index}" for pair in leaving]
+    notes = []
+    if cut:
+        notes.append(f"Gates that leave the chain were dropped, but not their noise: {_few(cut)}.")
+    if unseen:
+        notes.append(f"No noise was learned, and none is assumed, for qubits {_few(unseen)}.")
+    for note in notes:
+        warnings.warn(note, TNNoiseWarning, stacklevel=3)
+    return layers, channels, readout, notes
+
+
+def _few(items: list[str]) -> str:
+    return "; ".join(items[:6]) + f" and {len(items) - 6} more" * (len(items) > 6)
+
+
+def _restrict(noise: PauliLindbladMap, sites: Mapping[int, int], width: int) -> Channel:
+    """Tracing out the other qubits leaves each term's part on the chain, at the same rate."""
+    terms = []
+    for letters, qubits, rate in noise.to_sparse_list():
+        kept = {sites[q]: letter for letter, q in zip(letters, qubits, strict=True) if q in sites}
+        if kept:
+            terms.append(("".join(kept.values()), list(kept), rate))
+    return Channel.from_pauli_lindblad(PauliLindbladMap.from_sparse_list(terms, num_qubits=width))
+
+
+def _cut_gates(
+    circuit: QuantumCircuit, qubits: Sequence[int], sites: Mapping[int, int], chain: Sequence[int]
+) -> tuple[QuantumCircuit, list[list[int]]]:
+    """The gates on the chain, and the physical qubits of those that leave it."""
+    layer, leaving = QuantumCircuit(len(chain)), []
+    gates = [
+        (item.operation, [circuit.find_bit(qubit).index for qubit in item.qubits])
+        for item in circuit.data
+        if item.name != "barrier"
+    ]
+    for operation, indices in gates:
+        inside = [sites[k] for k in indices if k in sites]
+        if len(inside) == 2 and abs(inside[0] - inside[1]) > 1:
+            pairs = [[qubits[k] for k in ks] for _, ks in gates if set(ks) <= sites.keys()]
+            order = chain_order(chain, [(p[0], p[1]) for p in pairs if len(p) == 2])
+            raise TNNoiseError(
+                f"{operation.name} joins the qubits {[qubits[k] for k in indices]}, which are not "
+                "neighbours in physical_qubits. List them along the chain"
+                + (f"; {order} would suit this layer." if order else ".")
+            )
+        if inside and len(inside) == len(indices):
+            layer.append(operation, inside)
+        elif inside:
+            leaving.append([int(qubits[k]) for k in indices])
+    return layer, leaving
+
+
+def _unbox(box: CircuitInstruction) -> tuple[QuantumCircuit, list[int]]:
+    """A box without its dressing of one-qubit gates, on its qubits in ascending order."""
+    if not isinstance(getattr(box, "operation", None), BoxOp):
+        raise TNNoiseError("instructions must be the boxes that NoiseLearnerV3 ran.")
+    # An instruction has no circuit to ask for its qubits' indices.
+    physical = [qubit._index for qubit in box.qubits]
+    if None in physical or len(set(physical)) < len(physical):
+        raise TNNoiseError("The boxes must come from a circuit that was transpiled for the device.")
+    body, qubits = box.operation.body, sorted(physical)
+    place = dict(zip(body.qubits, map(qubits.index, physical), strict=True))
+    on_right = any(getattr(a, "dressing", None) == "right" for a in box.operation.annotations)
+    step, reached, kept = -1 if on_right else 1, set[Any](), []
+    for item in list(body.data)[::step]:
+        if len(item.qubits) > 1 or item.name == "measure" or reached.issuperset(item.qubits):
+            reached.update(item.qubits)
+            kept.append(item)
+    circuit = QuantumCircuit(len(qubits), body.num_clbits)
+    for item in kept[::step]:
+        clbits = [body.find_bit(clbit).index for clbit in item.clbits]
+        circuit.append(item.operation, [place[qubit] for qubit in item.qubits], clbits)
+    return circuit, qubits

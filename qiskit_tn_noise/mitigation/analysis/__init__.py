@@ -1,0 +1,1 @@
+"""From shots to values and their error budgets."""

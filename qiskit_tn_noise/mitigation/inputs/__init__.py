@@ -1,0 +1,1 @@
+"""The user's PUBs, observables, options and shots, checked."""

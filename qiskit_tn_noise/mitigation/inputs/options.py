@@ -1,0 +1,39 @@
+"""The options that TEM and its estimator share."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+
+from ...errors import TNNoiseError, require_integer
+
+METHODS = ("auto", "mps", "mpo")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Checked options; :class:`TEM` describes them."""
+
+    twirl: bool | None = None
+    method: str = "auto"
+    max_bond: int = 256
+    max_memory: float = 4e9
+    tolerance: float = 2e-3
+    max_bases: int = 512
+    max_overhead: float = 1e4
+    max_shots: float = 1e8
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.twirl is not None and not isinstance(self.twirl, bool | np.bool_):
+            raise TNNoiseError(f"twirl must be True, False or None, not {self.twirl!r}.")
+        if self.method not in METHODS:
+            raise TNNoiseError(f"method must be one of {METHODS}, not {self.method!r}.")
+        require_integer("max_bond", self.max_bond)
+        require_integer("max_bases", self.max_bases, 0)
+        for name in ("max_memory", "tolerance", "max_overhead", "max_shots"):
+            value = getattr(self, name)
+            if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+                raise TNNoiseError(f"{name} must be a positive number, not {value!r}.")

@@ -1,0 +1,1 @@
+"""The bases, twirls and shots that measure a modified observable."""

@@ -1,0 +1,169 @@
+"""Which bases to measure, and how to share the shots among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ...numerics.pauli_sums import union, varies
+from ..observable.circuit_noise import Readout
+from ..observable.modified import Modified
+
+#: Loading one more setting is charged as this many shots.
+SETTING_COST = 100
+# How much more a squared bias counts than a variance, which more shots can remove.
+BIAS_WEIGHT = 4
+
+
+class Allocation(NamedTuple):
+    """Bases with their shares of the shots.
+
+    Attributes:
+        bases: Shape ``(bases, sites)``, with 1 to 3 for X, Y and Z.
+        num_own: How many of the first bases it takes to see the observables' own Paulis.
+        shares: The part of the shots for each basis.
+        covers: Which basis (rows) sees which term (columns).
+        weights: The variance that one shot of a term (columns) adds to an observable (rows).
+        bias: The largest bias to expect from the terms that no basis sees.
+    """
+
+    bases: np.ndarray
+    num_own: int
+    shares: np.ndarray
+    covers: sparse.csr_array
+    weights: sparse.csr_array
+    bias: float
+
+    def variances(self, shots: np.ndarray) -> np.ndarray:
+        """Each observable's variance with so many shots in each basis."""
+        return self.weights @ _reciprocal(self.covers.T @ shots)
+
+    @property
+    def variance(self) -> float:
+        """The largest variance, for one shot in all."""
+        return float(self.variances(self.shares).max())
+
+
+def badness(shots: float, settings: float, bias: float, precision: float) -> float:
+    """The logarithm of cost times squared error, by which plans are compared."""
+    error = 1 + BIAS_WEIGHT * (bias / precision) ** 2
+    return float(np.log(max(shots + SETTING_COST * settings, 1)) + 2 * np.log(error))
+
+
+def allocate(
+    maps: Sequence[Modified],
+    readout: Readout,
+    max_bases: int,
+    *,
+    precision: float | None = None,
+    shots: int | None = None,
+) -> Allocation:
+    """The observables' own bases, and as many others as pay for themselves.
+
+    Give the standard error to aim for, or else the number of shots.
+    """
+    paulis, places = union(*(each.terms.paulis for each in maps))
+
+    def table(values: Sequence[np.ndarray]) -> sparse.csr_array:
+        rows = np.repeat(np.arange(len(maps)), [len(place) for place in places])
+        entries = (np.concatenate(values), (rows, np.concatenate(places)))
+        return sparse.csr_array(entries, shape=(len(maps), len(paulis)))
+
+    squares = table([each.terms.coefficients**2 for each in maps])
+    correlations = np.array([[each.correlation] for each in maps])
+    weights = sparse.csr_array(squares * readout.variances(paulis) * correlations)
+    signed = table([_contributions(each) for each in maps])
+    doubts = table([_doubts(each) for each in maps])
+    beyond = np.array([each.unlisted_value for each in maps])
+    unlisted = np.array([(m.reach * m.unlisted_norm) ** 2 * (m.expected is None) for m in maps])
+
+    def bias(unseen: np.ndarray) -> float:
+        squared = (signed @ unseen + beyond) ** 2 + doubts @ unseen + unlisted
+        return float(np.sqrt(squared.max()))
+
+    own = table([each.is_own * 1.0 for each in maps]).sum(axis=0) > 0
+    grouping = _Grouping(paulis, np.where(own, squares.sum(axis=0), doubts.sum(axis=0)), own)
+    while grouping.unseen[own].any():
+        grouping.add_basis()
+    num_own = len(grouping.bases)
+    best, least = None, np.inf
+    while True:
+        covers = sparse.csr_array(
+            sparse.vstack(grouping.covers or [(sparse.csr_array((0, len(paulis))))])
+        )
+        bases = np.array(grouping.bases, dtype=np.uint8).reshape(-1, paulis.shape[1])
+        found = Allocation(
+            bases, num_own, _shares(covers, weights), covers, weights, bias(grouping.unseen)
+        )
+        if precision is None:
+            precision = np.sqrt(found.variance / (shots or 1)) or 1.0
+        score = badness(found.variance / precision**2, len(bases), found.bias, precision)
+        if score < least:
+            best, least = found, score
+        extra = len(bases) - num_own
+        if found.bias < precision / 10 or extra >= max_bases or not grouping.unseen.any():
+            assert best is not None
+            return best
+        for _ in range(min(1 + extra // 2, max_bases - extra)):
+            if grouping.unseen.any():
+                grouping.add_basis()
+
+
+def _contributions(modified: Modified) -> np.ndarray:
+    expected = 0.0 if modified.expected is None else modified.expected
+    return modified.terms.coefficients * expected
+
+
+def _doubts(modified: Modified) -> np.ndarray:
+    """The squared bias that each term threatens when it is left out."""
+    if modified.expected is None:
+        return (modified.reach * modified.terms.coefficients) ** 2
+    return _contributions(modified) ** 2
+
+
+class _Grouping:
+    """Greedy grouping: a basis starts from the first unseen term and takes in all that fit."""
+
+    def __init__(self, paulis: np.ndarray, importance: np.ndarray, own: np.ndarray) -> None:
+        self._paulis = paulis
+        self._order = np.lexsort((-importance, ~own))
+        self.unseen = varies(paulis)
+        self.bases: list[np.ndarray] = []
+        self.covers: list[sparse.csr_array] = []
+
+    def add_basis(self) -> None:
+        basis = np.zeros(self._paulis.shape[1], dtype=np.uint8)
+        waiting = self.unseen[self._order]
+        # Sites that the unseen terms leave free measure the important terms once more.
+        candidates = self._paulis[np.r_[self._order[waiting], self._order[~waiting][:256]]]
+        while len(candidates):
+            new = np.flatnonzero((basis == 0) & (candidates[0] != 0))
+            basis[new] = candidates[0, new]
+            fits = ((candidates[:, new] == 0) | (candidates[:, new] == basis[new])).all(axis=1)
+            candidates = candidates[fits]
+            candidates = candidates[candidates[:, basis == 0].any(axis=1)]
+        basis[basis == 0] = 3
+        seen = ((self._paulis == 0) | (self._paulis == basis)).all(axis=1)
+        self.unseen &= ~seen
+        self.bases.append(basis)
+        self.covers.append(sparse.csr_array(seen[None] * 1.0))
+
+
+def _shares(covers: sparse.csr_array, weights: sparse.csr_array) -> np.ndarray:
+    """The shares that minimize the largest variance, by a fixed-point iteration."""
+    shares = np.ones(covers.shape[0]) / max(covers.shape[0], 1)
+    emphasis, seers, by_term = np.ones(weights.shape[0]), covers.T, weights.T
+    for _ in range(20 if len(shares) > 1 else 0):
+        reciprocal = _reciprocal(seers @ shares)
+        variances = weights @ reciprocal
+        emphasis *= np.sqrt(variances / variances.max())
+        shares *= np.sqrt(covers @ (by_term @ emphasis * reciprocal**2))
+        shares = np.maximum(shares / shares.sum(), 1e-9)
+    return shares
+
+
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)

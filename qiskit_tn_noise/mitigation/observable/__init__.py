@@ -1,0 +1,1 @@
+"""The modified observable, and the methods that compute it."""

@@ -1,0 +1,120 @@
+"""One circuit's modified observables, computed once and kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from ...channels.profile import NoiseProfile
+from ...errors import TNNoiseError
+from ...numerics.unitaries import transfer_matrices
+from ...progress import progress_bar
+from ...transpiler import LayeredCircuit, cut_circuit
+from ...transpiler.equivalents import in_learned_gates
+from ..inputs.options import Options
+from ..inputs.request import Request
+from .circuit_noise import CircuitNoise
+from .modified import Modified, NoisyCircuit
+
+
+class Maps:
+    """A circuit cut into a profile's layers, and the maps that undo their noise."""
+
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        profile: NoiseProfile,
+        options: Options,
+        backend: Any = None,
+        executor: Executor | None = None,
+    ) -> None:
+        self.profile, self.options, self.executor = profile, options, executor
+        try:
+            self.layered, self.plain = _cut(circuit, profile, backend)
+        except TNNoiseError as refusal:
+            parts = in_learned_gates(circuit, profile.layers, profile.physical_qubits)
+            if parts is None:
+                raise
+            try:
+                self.layered, self.plain = _cut(parts, profile, backend)
+            except TNNoiseError:
+                raise refusal from None
+        self._known: dict[tuple, Modified] = {}
+
+    @cached_property
+    def _twirled(self) -> CircuitNoise:
+        return self.plain.with_twirls()
+
+    def noise(self, twirled: bool) -> CircuitNoise:
+        return self._twirled if twirled else self.plain
+
+    def circuit(self, values: np.ndarray, twirled: bool) -> NoisyCircuit:
+        options = self.options if self.executor is None else replace(self.options, progress=False)
+        return NoisyCircuit(
+            self.noise(twirled), transfer_matrices(self.layered.sheets(values)), options
+        )
+
+    def modified(
+        self, request: Request, twirled: bool, basis: np.ndarray | None = None
+    ) -> list[dict[int, Modified]]:
+        """For each point, the modified form of each observable that is wanted there."""
+        points, observables = request.points, request.observables
+        setup = (twirled, None if basis is None else basis.tobytes())
+        keys = [
+            {k: (values.tobytes(), observables[k].key, *setup) for k in request.at(point)}
+            for point, values in enumerate(points)
+        ]
+        missing = {
+            key: (point, k)
+            for point, wanted in enumerate(keys)
+            for k, key in wanted.items()
+            if key not in self._known
+        }
+
+        def tasks() -> Iterator[tuple]:
+            circuits: dict[int, NoisyCircuit] = {}
+            for point, k in missing.values():
+                if point not in circuits:
+                    circuits = {point: self.circuit(points[point], twirled)}
+                yield circuits[point], observables[k], basis
+
+        results = self.run("Maps", NoisyCircuit.modify, tasks(), len(missing))
+        for key, found in zip(missing, results, strict=True):
+            if not found.terms.norm < 1e12 * (found.observable.norm or 1):
+                raise TNNoiseError(
+                    "The noise leaves too little of the signal for any number of shots to recover "
+                    "it. Use a shallower circuit or better qubits."
+                )
+            self._known[key] = found
+        return [{k: self._known[key] for k, key in wanted.items()} for wanted in keys]
+
+    def run(self, label: str, function: Callable, tasks: Iterable[tuple], total: int) -> list:
+        """The function's result for each task's arguments, on the executor if there is one."""
+        results: Iterable = (function(*task) for task in tasks)
+        if self.executor is not None:
+            futures = [self.executor.submit(function, *task) for task in tasks]
+            results = (future.result() for future in futures)
+        done = []
+        with progress_bar(label, self.options.progress and total > 1, total=total) as bar:
+            for result in results:
+                done.append(result)
+                bar.update()
+        return done
+
+
+def _cut(
+    circuit: QuantumCircuit, profile: NoiseProfile, backend: Any
+) -> tuple[LayeredCircuit, CircuitNoise]:
+    layered = cut_circuit(
+        circuit,
+        physical_qubits=profile.physical_qubits,
+        known_layers=profile.layers,
+        backend=backend,
+    )
+    return layered, CircuitNoise.of(layered, profile)

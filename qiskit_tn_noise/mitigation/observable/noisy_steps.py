@@ -1,0 +1,92 @@
+"""A noisy circuit as few steps, each of which pairs an ideal map with the real one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...channels.channel import Channel
+from ...numerics.bricks import Brick, invert, merge
+from ...numerics.graph import Graph
+from ...numerics.pauli import is_diagonal
+
+# A brick with an entry this large off its diagonal turns a Pauli more than half way into another.
+_LARGEST_WEAK_ENTRY = 0.7
+
+
+class Step(Brick):
+    """A brick whose ``ptm`` stacks two matrices, so that merging bricks keeps them in step."""
+
+    @property
+    def ideal(self) -> np.ndarray:
+        return self.ptm[0]
+
+    @property
+    def noisy(self) -> np.ndarray:
+        return self.ptm[1]
+
+
+class WideStep(NamedTuple):
+    """Noise on the whole chain, as an MPO and that of its inverse."""
+
+    noisy: list[np.ndarray]
+    inverse: list[np.ndarray]
+
+
+Steps = Sequence[Step | WideStep]
+
+
+def gate_step(brick: Brick) -> Step:
+    return Step(brick.sites, np.array([brick.ptm, brick.ptm]))
+
+
+def noise_step(brick: Brick) -> Step:
+    return Step(brick.sites, np.array([np.eye(len(brick.ptm)), brick.ptm]))
+
+
+def layer_steps(gates: Sequence[Brick], channel: Channel) -> list[Step | WideStep]:
+    """An ideal layer and then its channel. A channel that cannot be undone is refused."""
+    steps: list[Step | WideStep] = [gate_step(brick) for brick in gates]
+    bricks = channel.bricks
+    if bricks is None or not are_weak(bricks):
+        return [*steps, WideStep(channel.to_arrays(), channel.inverse().to_arrays())]
+    invert(bricks)
+    if all(is_diagonal(brick.ptm) for brick in bricks):
+        # They commute, and those on the gates' couplers merge with the gates if they come first.
+        graph = Graph.path(channel.num_qubits)
+        places = {gate.sites for gate in gates}
+        bricks = tuple(sorted(bricks, key=lambda b: (b.sites not in places, graph.colour(b.sites))))
+    return merge([*steps, *map(noise_step, bricks)])
+
+
+def are_weak(bricks: Sequence[Brick]) -> bool:
+    """Whether each brick is weak noise, and so may be truncated or twirled by itself.
+
+    Strong bricks come in pairs that cancel: around noise on three sites, or within a layer.
+    """
+    off_diagonals = (brick.ptm - np.diag(brick.ptm.diagonal()) for brick in bricks)
+    return all(np.abs(entries).max() <= _LARGEST_WEAK_ENTRY for entries in off_diagonals)
+
+
+def into_sheets(steps: Steps) -> list[list[Step] | WideStep]:
+    """The steps as sheets that share no site, each sorted by site."""
+    sheets: list[list[Step] | WideStep] = []
+    free: dict[int, int] = {}
+    floor = 0
+    for step in steps:
+        if isinstance(step, WideStep):
+            sheets.append(step)
+            floor = len(sheets)
+            continue
+        level = max(floor, *(free.get(site, 0) for site in step.sites))
+        if level == len(sheets):
+            sheets.append([])
+        sheet = sheets[level]
+        assert isinstance(sheet, list)
+        sheet.append(step)
+        free.update(dict.fromkeys(step.sites, level + 1))
+    return [
+        s if isinstance(s, WideStep) else sorted(s, key=lambda step: step.sites) for s in sheets
+    ]

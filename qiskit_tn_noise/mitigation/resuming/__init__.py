@@ -1,0 +1,1 @@
+"""The estimator's calls on disk, so that another process can take them up."""
