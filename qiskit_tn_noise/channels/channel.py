@@ -64,6 +64,12 @@ class Channel:
             num_qubits: The length of the chain.
             operations: Pairs ``(operation, qubits)`` in time order. An operation is a Qiskit
                 channel, operator or gate, or an Aer error; its qubit k acts on ``qubits[k]``.
+
+        Example:
+            >>> from qiskit.circuit.library import RZZGate
+            >>> channel = Channel.from_local(3, [(RZZGate(0.2), [1, 2])])
+            >>> round(channel.process_fidelity(), 4)  # cos(0.1) squared
+            0.99
         """
         num_qubits = require_integer("num_qubits", num_qubits)
         bricks = []

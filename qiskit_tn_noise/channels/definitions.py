@@ -21,7 +21,7 @@ from ..errors import TNNoiseError
 
 #: Library circuits nest about ten deep. Qiskit's recursive code overflows at a few hundred.
 MAX_NESTING = 100
-#: Operations in the definitions of one layer: hundreds on each bond of the longest chains.
+#: Operations in the definitions of one layer: hundreds on each coupler of the longest chains.
 MAX_LAYER_EXPANSION = 50_000
 #: The same for a circuit. A hundred qubits by a thousand layers stay well below it.
 MAX_CIRCUIT_EXPANSION = 5_000_000

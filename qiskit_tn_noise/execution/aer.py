@@ -37,7 +37,7 @@ def simulator_for(
     """
     if not _is_stock(backend):
         return backend, {}
-    bonds = Counter(
+    couplers = Counter(
         frozenset(item.qubits)
         for item in circuit.data
         if len(item.qubits) == 2 and item.name != "barrier"
@@ -49,7 +49,7 @@ def simulator_for(
     model = cache[qubits,]
     method = getattr(backend.options, "method", None) or "automatic"
     if method == "automatic":
-        method = _cheapest_method(len(qubits), bonds, shots, model.is_ideal())
+        method = _cheapest_method(len(qubits), couplers, shots, model.is_ideal())
         gates = {item.name for item in circuit.data} - {"barrier", "measure", "delay"}
         if not gates <= set(BASIS_GATES[method]):
             method = "automatic"
@@ -113,15 +113,15 @@ def _is_stock(backend: Any) -> bool:
     return owner in ("FakeBackendV2.run", "GenericBackendV2.run")
 
 
-def _cheapest_method(width: int, bonds: Counter, shots: int, ideal: bool) -> str:
+def _cheapest_method(width: int, couplers: Counter, shots: int, ideal: bool) -> str:
     if (
         not ideal
         and width <= MAX_DENSITY_MATRIX_QUBITS
         and 4**width <= ENTRIES_PER_TRAJECTORY * shots
     ):
         return "density_matrix"
-    in_pairs = len(set().union(*bonds)) == 2 * len(bonds)
-    entanglement = 1 if in_pairs else min(max(bonds.values()), width // 2)
+    in_pairs = len(set().union(*couplers)) == 2 * len(couplers)
+    entanglement = 1 if in_pairs else min(max(couplers.values()), width // 2)
     # A matrix product state costs its bond cubed, and has a large overhead.
     if width <= min(3 * entanglement + 7, MAX_STATEVECTOR_QUBITS):
         return "statevector"

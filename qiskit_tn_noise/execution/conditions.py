@@ -131,7 +131,7 @@ def _require_couplers(layer: QuantumCircuit, chain: Sequence[int], device: Devic
     for item in layer.data:
         qubits = [chain[layer.find_bit(qubit).index] for qubit in item.qubits]
         is_gate = len(qubits) == 2 and item.name != "barrier"
-        if is_gate and device.bonds is not None and frozenset(qubits) not in device.bonds:
+        if is_gate and device.couplers is not None and frozenset(qubits) not in device.couplers:
             raise TNNoiseError(
                 f"The backend no longer offers a gate between qubits {sorted(qubits)}. Wait until "
                 "it does, or choose other qubits with best_chain and learn their noise."

@@ -17,15 +17,10 @@ from ..execution.folder import Folder
 from ..execution.samplers import backend_of
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths
+from ..transpiler.decoupling import decoupled, has_decoupling
 from ..transpiler.native import Device
-from ..transpiler.reading import flatten
-from ..transpiler.selection import (
-    DEFAULT_MAX_LAYERS,
-    decoupled,
-    has_decoupling,
-    listed_circuits,
-    select_layers,
-)
+from ..transpiler.reading import flatten, listed_circuits
+from ..transpiler.selection import DEFAULT_MAX_LAYERS, select_layers
 from .analysis import LayerTomographyAnalysis
 from .base import SweptExperiment
 from .records import piece_records, read_records

@@ -50,6 +50,17 @@ def learn_noise(
         executor: Runs the fit.
         options: Those of :meth:`LayerTomography.for_circuits`, of :class:`LayerTomography`, and
             of :func:`fit`. ``seed`` goes to both the experiment and the fit.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_tn_noise import simulation
+        >>> truth = simulation.realistic_noise(simulation.brickwork_layers(2), seed=1)
+        >>> backend = simulation.ProfileSimulator(truth, engine="numpy")
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> noise = learn_noise(bell, backend, num_settings=120, seed=1)
+        >>> print(f"{noise.fidelities()[0].value:.2f}", noise.report.quality)
+        0.99 good
     """
     design, fitting = _split(options)
     if fitting.get("model") == "lpdo":

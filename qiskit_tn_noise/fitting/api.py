@@ -79,6 +79,14 @@ def fit(
 
     Warns:
         TNNoiseWarning: If the fit is marked bad, with the first of ``report.problems``.
+
+    Example:
+        >>> from qiskit_tn_noise import simulation
+        >>> truth = simulation.realistic_noise(simulation.brickwork_layers(2), seed=1)
+        >>> data = simulation.simulate_tomography(truth, depths=(0, 1, 4, 16), seed=1)
+        >>> zz = fit(data).errors().select(kind="zz")[0]
+        >>> print(f"{zz.value:.2f} rad on qubits {zz.qubits}")
+        0.02 rad on qubits (0, 1)
     """
     if not isinstance(data, TomographyData):
         raise TNNoiseError(

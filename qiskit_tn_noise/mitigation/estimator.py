@@ -90,6 +90,18 @@ class TEMEstimator(BaseEstimatorV2):
         executor: Computes independent maps side by side.
         **options: ``twirl``, ``method``, ``max_bond``, ``max_memory``, ``tolerance``,
             ``max_bases``, ``max_overhead``, ``max_shots`` and ``progress``, as in :class:`TEM`.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_tn_noise import simulation
+        >>> noise = simulation.realistic_noise(simulation.brickwork_layers(2), seed=1)
+        >>> backend = simulation.ProfileSimulator(noise, engine="numpy")
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> job = TEMEstimator(backend, noise, seed=1).run([(bell, "XX")], precision=0.005)
+        >>> data = job.result()[0].data
+        >>> print(f"{data.evs:.1f}", data.stds < 0.01)
+        1.0 True
     """
 
     def __init__(

@@ -53,12 +53,6 @@ OTHER_CIRCUIT = (
 class TEM:
     """Tensor-network error mitigation of one circuit.
 
-    .. code-block:: python
-
-        tem = TEM(isa_circuit, noise)
-        result = sampler.run(tem.pubs(observables, precision=0.01)).result()
-        tem.mitigate(result, observables).data.evs
-
     Args:
         circuit: A circuit on the profile's qubits. Final measurements are ignored.
         noise: The noise of its layers.
@@ -80,6 +74,19 @@ class TEM:
     Raises:
         TNNoiseError: If the circuit is not unitary, leaves the chain, or has a layer that the
             profile lacks and cannot assemble.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_tn_noise import simulation
+        >>> noise = simulation.realistic_noise(simulation.brickwork_layers(2), seed=1)
+        >>> backend = simulation.ProfileSimulator(noise, engine="numpy")
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> from qiskit.primitives import BackendSamplerV2
+        >>> tem = TEM(bell, noise, backend=backend, seed=1)
+        >>> shots = BackendSamplerV2(backend=backend).run(tem.pubs("ZZ", precision=0.01)).result()
+        >>> tem.mitigate(shots, ["ZZ", "ZI"]).data.evs.round(1) + 0
+        array([1., 0.])
     """
 
     def __init__(

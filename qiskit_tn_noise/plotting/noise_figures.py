@@ -35,8 +35,8 @@ NEGLIGIBLE = 1e-8
 def plot_errors(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
     """A map of the errors along the chain, with one row for each kind.
 
-    Rates on one qubit or bond are summed, and rotations show their whole angle. A point that is one
-    fitted term has its standard error.
+    Rates on one qubit or coupler are summed, and rotations show their whole angle. A point that is
+    one fitted term has its standard error.
 
     Args:
         profile: The noise.

@@ -33,7 +33,7 @@ KYIV_LARGEST_RATE = 5.5e-3
 
 
 def brickwork_layers(num_qubits: int, gate: str | Gate = "cx") -> list[QuantumCircuit]:
-    """The layer on the bonds 0-1, 2-3, ... and, from three qubits on, the layer on the others.
+    """The layer on the couplers 0-1, 2-3, ... and, from three qubits on, the layer on the others.
 
     Args:
         num_qubits: The length of the chain.
@@ -53,7 +53,7 @@ def brickwork_layers(num_qubits: int, gate: str | Gate = "cx") -> list[QuantumCi
 def depolarizing_noise(
     layers: Layers, *, p: float = 1e-3, spam: SPAM | None = None
 ) -> NoiseProfile:
-    """Two-qubit depolarizing noise: ``p`` on a layer's gates, then ``p / 2`` on the other bonds.
+    """Two-qubit depolarizing noise: ``p`` on a layer's gates, then ``p / 2`` on the other couplers.
 
     Args:
         layers: One circuit or a list.
@@ -101,7 +101,7 @@ def kyiv_noise(
     spam: SPAM | None = None,
     seed: Seed = None,
 ) -> NoiseProfile:
-    """Sparse Pauli-Lindblad noise on every qubit and bond.
+    """Sparse Pauli-Lindblad noise on every qubit and coupler.
 
     Args:
         layers: One circuit or a list.
@@ -147,7 +147,7 @@ def realistic_noise(
         layers: One circuit or a list.
         pauli: Scales Pauli rates that are drawn as in :func:`kyiv_noise`.
         coherent: Scales a rotation of each qubit about a random axis and a ZZ rotation of each
-            bond, all of 0.015 to 0.02 rad.
+            coupler, all of 0.015 to 0.02 rad.
         relaxation: Scales each qubit's decay to 0, of 0.1% to 0.5% a layer.
         spam: By default 0.5% preparation error, and readout errors of 1% to 2% from 0 and of
             2% to 3% from 1.

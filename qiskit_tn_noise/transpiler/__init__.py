@@ -1,6 +1,7 @@
 """From circuits to layers on a chain, and from layers back to circuits that a backend runs."""
 
-from .cutting import LayeredCircuit, cut_circuit
+from .cutting import cut_circuit
+from .layered import LayeredCircuit
 from .template import Template
 
 __all__ = ["LayeredCircuit", "Template", "cut_circuit"]

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from ..errors import TNNoiseError, require_integer
 from .native import DEAD_ERROR, Device
 
-# A chain is scored for a circuit with this many gates on every bond.
-GATES_PER_BOND = 10
+# A chain is scored for a circuit with this many gates on every coupler.
+GATES_PER_COUPLER = 10
 BEAM_WIDTH = 200
 
 Place = TypeVar("Place")
@@ -29,15 +29,15 @@ def best_chain(backend: Any, num_qubits: int) -> list[int]:
     device, length = Device.of(backend), require_integer("num_qubits", num_qubits)
     if device.target is None or (
         not any(properties for places in device.target.values() for properties in places.values())
-        and device.bonds is None
+        and device.couplers is None
     ):
         device.check_qubits([length - 1])
         return list(range(length))  # all chains are alike
-    sites, bonds = _costs(device)
+    sites, couplers = _costs(device)
     longest = 0
     # Long chains exist only where the search keeps room to grow, at some cost in error.
     for worth_of_room in (0.0, 0.3, 30.0):
-        found = _beam_search(sites, bonds, length, worth_of_room)
+        found = _beam_search(sites, couplers, length, worth_of_room)
         if len(found) == length:
             return list(found if found[0] < found[-1] else found[::-1])
         longest = max(longest, len(found))
@@ -48,27 +48,27 @@ def best_chain(backend: Any, num_qubits: int) -> list[int]:
 
 
 def _costs(device: Device) -> tuple[dict[int, float], dict[int, dict[int, float]]]:
-    """Minus the log of the fidelity of each working qubit, and of each of its bonds."""
+    """Minus the log of the fidelity of each working qubit, and of each of its couplers."""
     target = device.target
     assert target is not None
     qubits = [(qubit,) for qubit in range(target.num_qubits)]
     readouts, pulses = (_qubit_errors(device, name, qubits) for name in ("measure", "sx"))
     sites = {
-        where[0]: -math.log1p(-readouts[where]) - 4 * GATES_PER_BOND * math.log1p(-pulses[where])
+        where[0]: -math.log1p(-readouts[where]) - 4 * GATES_PER_COUPLER * math.log1p(-pulses[where])
         for where in qubits
         if where in readouts and where in pulses
     }
-    pairs = map(frozenset, combinations(sites, 2)) if device.bonds is None else device.bonds
+    pairs = map(frozenset, combinations(sites, 2)) if device.couplers is None else device.couplers
     errors: dict[frozenset[int], float | None] = dict.fromkeys(pairs)
     for name, places in target.items():
         for where in (where for where in places if where and len(where) == 2):
             if (error := _known_error(device, name, where)) is not None:
                 errors[frozenset(where)] = max(errors.get(frozenset(where)) or 0, error)
-    bonds: dict[int, dict[int, float]] = {qubit: {} for qubit in sites}
+    couplers: dict[int, dict[int, float]] = {qubit: {} for qubit in sites}
     for (a, b), error in _working(errors).items():
         if a in sites and b in sites:
-            bonds[a][b] = bonds[b][a] = -GATES_PER_BOND * math.log1p(-error)
-    return sites, bonds
+            couplers[a][b] = couplers[b][a] = -GATES_PER_COUPLER * math.log1p(-error)
+    return sites, couplers
 
 
 def _known_error(device: Device, name: str, qubits: tuple[int, ...]) -> float | None:
@@ -96,14 +96,17 @@ def _working(errors: Mapping[Place, float | None]) -> dict[Place, float]:
 
 
 def _beam_search(
-    sites: dict[int, float], bonds: dict[int, dict[int, float]], length: int, worth_of_room: float
+    sites: dict[int, float],
+    couplers: dict[int, dict[int, float]],
+    length: int,
+    worth_of_room: float,
 ) -> tuple[int, ...]:
     """The cheapest path found with ``length`` qubits, or else a longest one."""
 
     def room(path: tuple[int, ...]) -> int:
         seen, frontier = set(path), [path[-1]]
         while frontier:
-            new = bonds[frontier.pop()].keys() - seen
+            new = couplers[frontier.pop()].keys() - seen
             seen |= new
             frontier += new
         return len(seen)
@@ -115,8 +118,8 @@ def _beam_search(
     while beam and len(beam[0][1]) < length:
         grown = {}
         for cost, path in sorted(beam, reverse=True):
-            for qubit in bonds[path[-1]].keys() - path:
-                total = cost + bonds[path[-1]][qubit] + sites[qubit]
+            for qubit in couplers[path[-1]].keys() - path:
+                total = cost + couplers[path[-1]][qubit] + sites[qubit]
                 grown[qubit, frozenset(path)] = total, (*path, qubit)
         if not grown:
             break

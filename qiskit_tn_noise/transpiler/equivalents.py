@@ -38,7 +38,7 @@ def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
 
 
 def representatives(circuits: Sequence[FlatCircuit]) -> list[Placed]:
-    """On each bond, the most used of each set of equivalent gates."""
+    """On each coupler, the most used of each set of equivalent gates."""
     gates = [gate for flat in circuits for gate in two_qubit_gates(flat)]
     names, uses = Counter(gate.operation.name for gate in gates), Counter(map(_key, gates))
     distinct = {_key(gate): gate for gate in gates}

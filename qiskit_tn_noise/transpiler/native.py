@@ -46,7 +46,7 @@ class Device:
         return backend if isinstance(backend, cls) else cls(backend)
 
     @cached_property
-    def bonds(self) -> set[frozenset[int]] | None:
+    def couplers(self) -> set[frozenset[int]] | None:
         """The coupled pairs, or None if all are."""
         coupling = self.target.build_coupling_map() if self.target is not None else None
         return None if coupling is None else set(map(frozenset, coupling.get_edges()))
@@ -58,7 +58,11 @@ class Device:
             return False
         if self._needs_folding(operation):
             return False
-        if len(qubits) == 2 and self.bonds is not None and frozenset(qubits) not in self.bonds:
+        if (
+            len(qubits) == 2
+            and self.couplers is not None
+            and frozenset(qubits) not in self.couplers
+        ):
             return False  # Aer lists its gates for all pairs even when it has a coupling map
         return self.has(operation.name, qubits)
 
@@ -116,7 +120,11 @@ class Device:
     ) -> list[tuple[Instruction, tuple[int, ...]]]:
         """One unsupported gate as supported ones, on physical qubits."""
         assert self.target is not None
-        if len(qubits) == 2 and self.bonds is not None and frozenset(qubits) not in self.bonds:
+        if (
+            len(qubits) == 2
+            and self.couplers is not None
+            and frozenset(qubits) not in self.couplers
+        ):
             raise TNNoiseError(
                 f"The gate {operation.name!r} joins qubits {list(qubits)}, which are not coupled "
                 f"on the backend. Choose physical_qubits with best_chain. For a circuit: "
@@ -128,7 +136,7 @@ class Device:
         except QiskitError:
             gates = None
         if gates is None or not all(self.supports(*gate) for gate in gates):
-            # Qiskit's translator fails where bonds have different gates, so show it one bond.
+            # Qiskit's translator fails where couplers have different gates, so show it one coupler.
             places = tuple(range(len(qubits)))
             try:
                 gates = self._built(operation, places, self._translator_for(self._part(qubits)))
@@ -175,7 +183,7 @@ class Device:
 
     def _translator_for(self, target: Target) -> PassManager:
         passes = generate_translation_passmanager(target)
-        if self.bonds is not None:
+        if self.couplers is not None:
             passes.append(GateDirection(None, target))
             passes.append(BasisTranslator(SessionEquivalenceLibrary, None, target))
         return passes

@@ -6,10 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from ..channels.definitions import same_unitary
+from ..errors import TNNoiseError
 from .events import BARRIER, Catalog, Timeline
 from .gates import product
+from .native import Device
+from .reading import flatten
 from .scheduling import Position, Step, Track
 
 
@@ -96,3 +100,24 @@ def cover(track: Track, patterns: Sequence[Pattern]) -> list[Pattern] | None:
                 yield pattern, reached
 
     return track.search(moves)
+
+
+def known_patterns(
+    layers: Sequence[QuantumCircuit], chain: Sequence[int], catalog: Catalog, device: Device
+) -> list[Pattern]:
+    """Each layer as written and as the device runs it, with its delays and without."""
+    exact, loose = [], []
+    for index, layer in enumerate(layers):
+        if layer.num_qubits != len(chain):
+            raise TNNoiseError(
+                f"Known layer {index} has {layer.num_qubits} qubits, but the chain {list(chain)} "
+                f"has {len(chain)}. Give the physical_qubits that it was learned on."
+            )
+        native = device.translate(layer, chain)
+        for form in [layer] if native is layer else [layer, native]:
+            flat = flatten(form)
+            full, bare = (catalog.timeline(flat, range(len(chain)), waits=w) for w in (True, False))
+            exact.append(Pattern.from_timeline(index, full, catalog))
+            if len(bare.events) < len(full.events):
+                loose.append(Pattern.from_timeline(index, bare, catalog))
+    return exact + loose

@@ -17,11 +17,10 @@ from qiskit.transpiler.passes import SabreLayout
 from ..channels.definitions import holds_impostor, is_unbound, spelled_out
 from ..channels.layer import chain_order, check_chain
 from ..errors import TNNoiseError, require_integer
-from .chains import best_chain
+from .best_qubits import best_chain
 from .gates import unitary_of
 from .native import Device
-from .reading import FlatCircuit, flatten
-from .selection import listed_circuits
+from .reading import FlatCircuit, flatten, listed_circuits
 
 
 def transpile_to_chain(
@@ -44,6 +43,15 @@ def transpile_to_chain(
 
     Returns:
         A circuit or a list, as given. Map observables with ``apply_layout(circuit.layout)``.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
+        >>> star = QuantumCircuit(4)
+        >>> _ = star.h(0), star.cx(0, [1, 2, 3])
+        >>> isa = transpile_to_chain(star, FakeGuadalupeV2(), physical_qubits=[0, 1, 2, 3])
+        >>> sorted(isa.layout.final_index_layout())
+        [0, 1, 2, 3]
     """
     listed, device = listed_circuits(circuits), Device.of(backend)
     if device.target is None:
@@ -78,7 +86,7 @@ def transpile_to_chain(
 def _refuse_transpiled(circuits: Sequence[QuantumCircuit], device: Device) -> None:
     """A transpiled circuit is as wide as the device, whose qubits seldom make one chain."""
     for circuit in circuits:
-        if circuit.layout is not None and device.bonds is not None:
+        if circuit.layout is not None and device.couplers is not None:
             try:
                 best_chain(device, circuit.num_qubits)
             except TNNoiseError:
@@ -122,7 +130,7 @@ def _routed(
     circuit = _with_aligned_delays(circuit, target)
     with suppress(QiskitError, TypeError):
         return generate_preset_pass_manager(target=target, **options).run(circuit)
-    # Qiskit's translator fails where bonds have different gates. It can still route for one gate.
+    # Qiskit's translator fails where couplers have different gates, but can route for one gate.
     uniform = _with_one_gate(target, chain)
     try:
         return generate_preset_pass_manager(target=uniform, **options).run(circuit)
@@ -152,7 +160,7 @@ def _with_aligned_delays(circuit: QuantumCircuit, target: Target) -> QuantumCirc
 
 
 def _with_one_gate(target: Target, chain: Sequence[int]) -> Target:
-    """The target with ``cx`` in both directions on every bond, and no other two-qubit gate."""
+    """The target with ``cx`` in both directions on every coupler, and no other two-qubit gate."""
     timing = vars(target.timing_constraints())
     uniform = Target(num_qubits=target.num_qubits, dt=target.dt, **timing)
     for name, places in target.items():
@@ -196,21 +204,21 @@ def _chain_target(device: Device, chain: Sequence[int]) -> Target:
     full = device.target
     assert full is not None
     device.check_qubits(chain)
-    for bond in pairwise(chain):
-        if device.bonds is not None and frozenset(bond) not in device.bonds:
+    for coupler in pairwise(chain):
+        if device.couplers is not None and frozenset(coupler) not in device.couplers:
             raise TNNoiseError(
-                f"physical_qubits is not a chain: {list(bond)} are not coupled on the backend. "
+                f"physical_qubits is not a chain: {list(coupler)} are not coupled on the backend. "
                 "Take one from best_chain."
             )
     width = full.num_qubits if full.qargs else max(chain) + 1
-    bonds = {*pairwise(chain), *pairwise(chain[::-1])}
+    couplers = {*pairwise(chain), *pairwise(chain[::-1])}
     timing = vars(full.timing_constraints())
     target = Target(num_qubits=width, dt=full.dt, qubit_properties=full.qubit_properties, **timing)
     for name, places in full.items():
         operation = full.operation_from_name(name)
         if isinstance(operation, type) or operation.num_qubits not in (1, 2):
             continue
-        allowed = bonds if operation.num_qubits == 2 else {(qubit,) for qubit in range(width)}
+        allowed = couplers if operation.num_qubits == 2 else {(qubit,) for qubit in range(width)}
         if not places or None in places:
             places = dict.fromkeys(sorted(allowed))
         if kept := {where: v for where, v in places.items() if where in allowed}:

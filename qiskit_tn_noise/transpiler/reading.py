@@ -1,12 +1,10 @@
-"""A circuit as a flat list of unitary operations, and the chain that they lie on."""
+"""A circuit as a flat list of unitary operations."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier, CircuitInstruction, ControlFlowOp, Gate, Instruction, Parameter
-from qiskit.transpiler import Target
 
 from ..channels.definitions import (
     MAX_CIRCUIT_EXPANSION,
@@ -15,7 +13,6 @@ from ..channels.definitions import (
     definition_of,
     is_ambiguous,
 )
-from ..channels.layer import chain_order
 from ..errors import TNNoiseError
 from .gates import Placed
 from .padding import Clock, echoing_qubits, is_padded
@@ -67,6 +64,13 @@ class FlatCircuit:
             if placed.qubits[0] not in spectators or placed.operation.name in ("barrier", "delay")
         ]
         return replace(self, operations=kept, active=self.active - spectators)
+
+
+def listed_circuits(circuits: QuantumCircuit | Sequence[QuantumCircuit]) -> list[QuantumCircuit]:
+    listed = list(circuits) if isinstance(circuits, Sequence) else [circuits]
+    if not listed or not all(isinstance(circuit, QuantumCircuit) for circuit in listed):
+        raise TNNoiseError("circuits must be a QuantumCircuit or a non-empty list of them.")
+    return listed
 
 
 def flatten(circuit: QuantumCircuit, clock: Clock | None = None) -> FlatCircuit:
@@ -200,55 +204,3 @@ def _stays_whole(instruction: CircuitInstruction) -> bool:
         and not instruction.is_parameterized()
         and not is_ambiguous(operation)
     )
-
-
-def find_chain(circuits: Sequence[FlatCircuit], target: Target | None = None) -> tuple[int, ...]:
-    """One order of the circuits' qubits in which every two-qubit gate joins neighbours.
-
-    Pieces that no gate joins are put side by side where the target couples their ends, because
-    that is where crosstalk is.
-    """
-    qubits = sorted(set().union(*(flat.active | flat.placed for flat in circuits)) or {0})
-    pairs = set().union(*(flat.pairs for flat in circuits))
-    if chain_order(qubits, pairs) is None:
-        alone = all(chain_order(qubits, flat.pairs) for flat in circuits)
-        subject = "The circuits are not on one chain" if alone else "The circuit is not on a chain"
-        remedy = USE_A_CHAIN.replace("it ", "them together ").replace("(circuit", "(circuits")
-        raise TNNoiseError(f"{subject}: {_obstacle(pairs)}. {remedy if alone else USE_A_CHAIN}")
-    coupling = target.build_coupling_map() if target is not None else None
-    edges = {(min(edge), max(edge)) for edge in coupling.get_edges()} if coupling else set()
-    inside = [edge for edge in edges - pairs if set(edge) <= set(qubits)]
-    for edge in sorted(inside, key=lambda edge: (edge[1] - edge[0], edge)):
-        if chain_order(qubits, pairs | {edge}):
-            pairs.add(edge)
-    return tuple(chain_order(qubits, pairs) or ())
-
-
-def _obstacle(pairs: Iterable[tuple[int, int]]) -> str:
-    partners: dict[int, list[int]] = {}
-    for a, b in sorted(pairs):
-        partners.setdefault(a, []).append(b)
-        partners.setdefault(b, []).append(a)
-    for qubit, others in partners.items():
-        if len(others) > 2:
-            return f"qubit {qubit} has gates with qubits {others}"
-    return "the two-qubit gates close a ring"
-
-
-def require_on_chain(flat: FlatCircuit, chain: Sequence[int]) -> None:
-    """Refuse a circuit that leaves a given chain."""
-    find_chain([flat])
-    remedy = (
-        "Learn the noise for this circuit, or place it with "
-        f"transpile_to_chain(circuit, backend, physical_qubits={list(chain)}), starting from the "
-        "circuit as it was before any transpiling."
-    )
-    if outside := sorted(flat.active - set(chain)):
-        raise TNNoiseError(
-            f"The circuit uses qubits {outside}, which are not on the chain {list(chain)}. {remedy}"
-        )
-    if jumps := sorted(flat.pairs - {(min(bond), max(bond)) for bond in pairwise(chain)}):
-        raise TNNoiseError(
-            f"The circuit has a gate on qubits {list(jumps[0])}, which are not neighbours on the "
-            f"chain {list(chain)}. {remedy}"
-        )

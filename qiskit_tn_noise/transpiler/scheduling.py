@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import TypeVar
 
-from .events import BARRIER, Event
+from .events import BARRIER, Event, Timeline
 
 #: The kinds that run at once.
 Step = frozenset[int]
@@ -108,7 +108,7 @@ class Track:
         return self.search(moves)
 
     def parallel_schedules(self) -> list[list[Step]]:
-        """As soon and as late as possible, freely and with even and odd bonds in turn."""
+        """As soon and as late as possible, freely and with even and odd couplers in turn."""
 
         def alternate(first: int) -> Callable[[Step, int], Step]:
             parity = first
@@ -193,3 +193,15 @@ def _partition(tracks: Sequence[Track]) -> set[Step]:
             if all(runs_with(track, trial) for track in tracks):
                 layer_of = trial
     return set(layer_of.values())
+
+
+def split_tracks(timeline: Timeline) -> list[Track]:
+    """The stretches between barriers across the whole chain."""
+    width = len(timeline.after)
+    stretches: list[list[Event]] = [[]]
+    for event in timeline.events:
+        if event.kind == BARRIER and len(event.sites) == width:
+            stretches.append([])
+        else:
+            stretches[-1].append(event)
+    return [Track(events, width) for events in stretches if events]

@@ -5,24 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import XGate
 
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
-from .cutting import cut_flat, on_one_chain, split_tracks
+from .cutting import cut_flat
 from .equivalents import UNIFIED, representatives, two_qubit_gates, unified
 from .events import Catalog
+from .finding import on_one_chain
 from .native import Device
-from .reading import FlatCircuit, flatten
-from .scheduling import Step, schedule
+from .reading import FlatCircuit, flatten, listed_circuits
+from .scheduling import Step, schedule, split_tracks
 
 DEFAULT_MAX_LAYERS = 6
-
-
-def listed_circuits(circuits: QuantumCircuit | Sequence[QuantumCircuit]) -> list[QuantumCircuit]:
-    listed = list(circuits) if isinstance(circuits, Sequence) else [circuits]
-    if not listed or not all(isinstance(circuit, QuantumCircuit) for circuit in listed):
-        raise TNNoiseError("circuits must be a QuantumCircuit or a non-empty list of them.")
-    return listed
 
 
 def select_layers(
@@ -82,50 +75,13 @@ def _palette(
 
 
 def _covering_steps(catalog: Catalog) -> list[Step]:
-    """Full layers on the even and on the odd bonds that hold every kind, and the idle layer."""
+    """Full layers on the even and on the odd couplers that hold every kind, and the idle layer."""
     steps = []
     for parity in (0, 1):
-        bonds: dict[int, list[int]] = {}
+        couplers: dict[int, list[int]] = {}
         for index, kind in enumerate(catalog.kinds):
             if min(kind.sites) % 2 == parity:
-                bonds.setdefault(min(kind.sites), []).append(index)
-        for turn in range(max(map(len, bonds.values()), default=0)):
-            steps.append(frozenset(kinds[turn % len(kinds)] for kinds in bonds.values()))
+                couplers.setdefault(min(kind.sites), []).append(index)
+        for turn in range(max(map(len, couplers.values()), default=0)):
+            steps.append(frozenset(kinds[turn % len(kinds)] for kinds in couplers.values()))
     return [*steps, frozenset()]
-
-
-def has_decoupling(flat: FlatCircuit) -> bool:
-    """Whether a scheduler put pulses between the delays of some qubit."""
-    recent: dict[int, list[str]] = {}
-    for operation, qubits in flat.operations if flat.scheduled else ():
-        for qubit in qubits:
-            names = recent[qubit] = [*recent.get(qubit, [])[-2:], operation.name]
-            if names == ["x", "delay", "x"]:
-                return True
-    return False
-
-
-def decoupled(layer: QuantumCircuit, chain: Sequence[int], device: Device) -> QuantumCircuit:
-    """The layer with two evenly spaced X pulses on each idle qubit. It is the same unitary."""
-    native = flatten(device.translate(layer, chain))
-    clocks = dict.fromkeys(range(len(chain)), 0.0)
-    busy: set[int] = set()
-    for operation, sites in native.operations:
-        if operation.name != "barrier":
-            seconds = device.seconds(operation, tuple(chain[site] for site in sites))
-            clocks |= dict.fromkeys(sites, max(clocks[site] for site in sites) + seconds)
-            busy.update(sites)
-    target, padded = device.target, layer.copy()
-    for site in sorted(clocks.keys() - busy) if busy else ():
-        spare = max(clocks.values()) - 2 * device.seconds(XGate(), (chain[site],))
-        quarter = 0
-        if target is not None and target.dt and "delay" in target:
-            grid = max(target.pulse_alignment, target.granularity)
-            quarter = int(spare / 4 / target.dt + 1e-6) // grid * grid
-            quarter = quarter if quarter >= target.min_length else 0
-        for position, length in enumerate((quarter, 2 * quarter, quarter)):
-            if position:
-                padded.x(site)
-            if length:
-                padded.delay(length, site)
-    return padded

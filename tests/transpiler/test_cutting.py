@@ -15,8 +15,8 @@ from qiskit_ibm_runtime import fake_provider
 from reference import brick_layer
 
 from qiskit_tn_noise import TNNoiseError, TNNoiseWarning
+from qiskit_tn_noise.numerics.unitaries import euler_angles
 from qiskit_tn_noise.transpiler import Template, cut_circuit
-from qiskit_tn_noise.transpiler.template import euler_angles
 
 
 @cache

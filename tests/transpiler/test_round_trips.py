@@ -22,9 +22,10 @@ from qiskit_tn_noise import (
 )
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, realistic_noise
 from qiskit_tn_noise.transpiler import Template, cut_circuit
+from qiskit_tn_noise.transpiler.decoupling import has_decoupling
 from qiskit_tn_noise.transpiler.native import Device
 from qiskit_tn_noise.transpiler.reading import flatten
-from qiskit_tn_noise.transpiler.selection import has_decoupling, select_layers
+from qiskit_tn_noise.transpiler.selection import select_layers
 
 
 def through_qpy(circuit):

@@ -38,18 +38,18 @@ class DepthOneLikelihood:
             bits.append(measured)
 
         for index, tile in enumerate(tiles):
-            site, bond = tile.sites[0], ("brick", len(tiles) + index - 1)
+            site, joint = tile.sites[0], ("brick", len(tiles) + index - 1)
             state, effect, before = ("state", site), ("effect", site), ("effect", site - 1)
             if tile.width == 1 and index:
-                # A lone site meets the bond on its left first, and is measured with the next.
-                operands = [bond, before, ("tile", index), state]
+                # A lone site meets the joint on its left first, and is measured with the next.
+                operands = [joint, before, ("tile", index), state]
                 add("opij,xuo,jk,ak->xauip", operands, basis[site - 1] * pool + prepared[site], 1)
             elif tile.width == 1:
                 add("jk,ak->aj", [("tile", index), state], prepared[site], 0)
             else:
                 if index:
                     key = basis[site - 1] * 3 + basis[site]
-                    add("opij,xuo,yvp->xyvuij", [bond, before, effect], key, 2)
+                    add("opij,xuo,yvp->xyvuij", [joint, before, effect], key, 2)
                 else:
                     add("xuo->xuo", [effect], basis[site], 1)
                 operands = [("tile", index), state, ("state", site + 1)]

@@ -36,7 +36,7 @@ class KernelInputs:
     Attributes:
         effects: Shape ``(settings, sites, outcome, 4)``.
         twirls: The index of the window's Pauli in each sheet, ``(settings, depth + 1)``.
-        owners: For each step, the index of its noise brick: tiles first, then bonds.
+        owners: For each step, the index of its noise brick: tiles first, then joints.
         outside: For each step on an edge, the state ``(settings, depth, 4)`` beyond it.
     """
 
@@ -54,7 +54,7 @@ class Batch:
 
     Attributes:
         tiles: The ideal layer.
-        noise: One matrix for each tile, and then one for each bond between tiles.
+        noise: One matrix for each tile, and then one for each joint between tiles.
     """
 
     settings: Settings
@@ -112,15 +112,15 @@ class Batch:
             ..., 0
         ]
 
-    def _edge(self, bond: int, outside: np.ndarray, outside_is_left: bool) -> np.ndarray:
-        """The bond's map on one of its sites, given the other site's state ``(..., 4)``."""
-        brick = self.noise[len(self.tiles) + bond].reshape(4, 4, 4, 4)
+    def _edge(self, joint: int, outside: np.ndarray, outside_is_left: bool) -> np.ndarray:
+        """The joint's map on one of its sites, given the other site's state ``(..., 4)``."""
+        brick = self.noise[len(self.tiles) + joint].reshape(4, 4, 4, 4)
         maps = brick[0].transpose(1, 0, 2) if outside_is_left else brick[:, 0].transpose(2, 0, 1)
         return (outside @ maps.reshape(4, 16)).reshape(*outside.shape, 4)
 
     @cached_property
     def _mean_field(self) -> np.ndarray:
-        """Both sites' states just before each bond's brick: ``(bonds, 2, settings, depth, 4)``."""
+        """Both sites' states before each joint's brick: ``(joints, 2, settings, depth, 4)``."""
         count = len(self.settings)
         field = np.empty((len(self.tiles) - 1, 2, count, self.depth, 4))
         # A tile's state is a matrix over its sites; a lone site's is a column.
@@ -131,30 +131,30 @@ class Batch:
                 (matrix @ (own[repeat] * state.reshape(count, -1, 1))).reshape(count, 4, -1)
                 for matrix, own, state in zip(self.repeats, signs, states, strict=True)
             ]
-            for bond, (left, right) in enumerate(field[:, :, :, repeat]):
-                lone = self.tiles[bond].width == 1
-                left[:] = states[bond][:, :, 0] if lone else states[bond][:, 0]
-                right[:] = states[bond + 1][:, :, 0]
+            for joint, (left, right) in enumerate(field[:, :, :, repeat]):
+                lone = self.tiles[joint].width == 1
+                left[:] = states[joint][:, :, 0] if lone else states[joint][:, 0]
+                right[:] = states[joint + 1][:, :, 0]
                 # Neighbours multiply each other's traces, so rounding would grow exponentially.
                 left[:, 0] = right[:, 0] = 1
-                on_left = self._edge(bond, right, False)
-                states[bond] = on_left @ states[bond] if lone else states[bond] @ on_left.mT
-                states[bond + 1] = self._edge(bond, left, True) @ states[bond + 1]
+                on_left = self._edge(joint, right, False)
+                states[joint] = on_left @ states[joint] if lone else states[joint] @ on_left.mT
+                states[joint + 1] = self._edge(joint, left, True) @ states[joint + 1]
         return field
 
     def program(self, window: range) -> KernelInputs:
         sites, count = window_sites(self.tiles, window), len(self.settings)
         owners, outside = list(window), {}
         bricks = [(self.tiles[tile].sites[0], self.repeats[tile]) for tile in window]
-        for bond in range(max(0, window.start - 1), min(window.stop, len(self.tiles) - 1)):
-            site, is_left = self.tiles[bond].sites[-1], bond < window.start
-            if is_left or bond == window[-1]:
-                outside[len(bricks)] = state = self._mean_field[bond, 1 - is_left]
-                bricks.append((site + is_left, self._edge(bond, state, is_left)))
+        for joint in range(max(0, window.start - 1), min(window.stop, len(self.tiles) - 1)):
+            site, is_left = self.tiles[joint].sites[-1], joint < window.start
+            if is_left or joint == window[-1]:
+                outside[len(bricks)] = state = self._mean_field[joint, 1 - is_left]
+                bricks.append((site + is_left, self._edge(joint, state, is_left)))
             else:
-                matrix = self.noise[len(self.tiles) + bond]
+                matrix = self.noise[len(self.tiles) + joint]
                 bricks.append((site, np.broadcast_to(matrix, (count, 16, 16))))
-            owners.append(len(self.tiles) + bond)
+            owners.append(len(self.tiles) + joint)
         starts = np.cumsum([0, *(matrix[0].size for _, matrix in bricks)])
         steps = [
             (4 ** (site - sites.start), matrix.shape[-1], starts[k], 16 * (k in outside))

@@ -256,9 +256,9 @@ class WindowLikelihood:
         probabilities: np.ndarray,
         ahead: np.ndarray | None,
     ) -> np.ndarray | None:
-        """Put in the decay that the bond to the right causes, which a mean field cannot see.
+        """Put in the decay that the joint to the right causes, which a mean field cannot see.
 
-        ``ahead`` is the derivative of the right tile's outcomes by that bond, from the window that
+        ``ahead`` is the derivative of the right tile's outcomes by that joint, from the window that
         holds it whole. Returns the same for the next window to the left.
         """
         if len(window) == 1:

@@ -123,4 +123,4 @@ def _assumptions(maps: Maps) -> Iterator[str]:
     if maps.profile.parameters is None:
         yield "The profile has no covariance, so its noise is taken as exact."
     elif any(channel.bricks is None for channel in maps.profile.channels):
-        yield "The model's error is that of the local fit. A free LPDO's own can be larger."
+        yield "The model's error is the local fit's, widened by its difference from the free LPDO."

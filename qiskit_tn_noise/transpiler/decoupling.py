@@ -1,0 +1,46 @@
+"""Dynamical decoupling of the idle qubits of a layer."""
+
+from collections.abc import Sequence
+
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import XGate
+
+from .native import Device
+from .reading import FlatCircuit, flatten
+
+
+def has_decoupling(flat: FlatCircuit) -> bool:
+    """Whether a scheduler put pulses between the delays of some qubit."""
+    recent: dict[int, list[str]] = {}
+    for operation, qubits in flat.operations if flat.scheduled else ():
+        for qubit in qubits:
+            names = recent[qubit] = [*recent.get(qubit, [])[-2:], operation.name]
+            if names == ["x", "delay", "x"]:
+                return True
+    return False
+
+
+def decoupled(layer: QuantumCircuit, chain: Sequence[int], device: Device) -> QuantumCircuit:
+    """The layer with two evenly spaced X pulses on each idle qubit. It is the same unitary."""
+    native = flatten(device.translate(layer, chain))
+    clocks = dict.fromkeys(range(len(chain)), 0.0)
+    busy: set[int] = set()
+    for operation, sites in native.operations:
+        if operation.name != "barrier":
+            seconds = device.seconds(operation, tuple(chain[site] for site in sites))
+            clocks |= dict.fromkeys(sites, max(clocks[site] for site in sites) + seconds)
+            busy.update(sites)
+    target, padded = device.target, layer.copy()
+    for site in sorted(clocks.keys() - busy) if busy else ():
+        spare = max(clocks.values()) - 2 * device.seconds(XGate(), (chain[site],))
+        quarter = 0
+        if target is not None and target.dt and "delay" in target:
+            grid = max(target.pulse_alignment, target.granularity)
+            quarter = int(spare / 4 / target.dt + 1e-6) // grid * grid
+            quarter = quarter if quarter >= target.min_length else 0
+        for position, length in enumerate((quarter, 2 * quarter, quarter)):
+            if position:
+                padded.x(site)
+            if length:
+                padded.delay(length, site)
+    return padded
