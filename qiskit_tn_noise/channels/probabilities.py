@@ -9,6 +9,7 @@ from ..numerics.mps import evolving_products
 from .channel import Channel
 from .layer import layer_bricks
 
+# A million outcomes, beyond which shots are the practical form.
 MAX_PROBABILITY_QUBITS = 20
 # Noise within a layer has a large bond, and a short chain's whole Pauli vector is far smaller.
 _WIDEST_BY_VECTOR = 8

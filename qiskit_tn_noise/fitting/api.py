@@ -23,6 +23,7 @@ from .lpdo.mpo_kernel import has_small_states, require_small_states
 MODELS = ("auto", "pauli", "local", "lpdo")
 # Fewer settings of a layer leave too few to hold out.
 _FEWEST_TO_TRAIN = 10
+# Beyond this width, training a free LPDO takes too long to start without being asked.
 _WIDEST_UNASKED = 32
 _REPEATED = "A free LPDO is trained on layers applied once, and this data repeats them."
 

@@ -17,6 +17,7 @@ from .diagnostics.held_out import HeldOut, layer_data
 from .diagnostics.local_checks import check_calibration, check_layer
 from .likelihood.window_likelihood import WindowLikelihood
 
+# Draws from the profile's uncertainty, which give its spread to 18%.
 _DRAWS = 16
 
 

@@ -20,6 +20,7 @@ from .observable.modified import Modified
 
 # Running untwirled trusts the model's coherent terms too, so it must win by this factor.
 TWIRL_PREFERENCE = 1.5
+# Up to this width both ways are simulated cheaply, and so can be compared.
 MAX_COMPARED_QUBITS = 8
 # Further shots that leave room for the scatter among twirls of noise that is not Pauli.
 TWIRL_MARGIN = 1.2

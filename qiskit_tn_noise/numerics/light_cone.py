@@ -19,6 +19,7 @@ from .graph import Sites
 
 # A contraction is refused whose largest tensor takes 8 MB for each setting.
 _LARGEST_TENSOR = 2**20
+# A megabyte, which stays in a core's cache.
 _NUMBERS_IN_CACHE = 2**17
 # A brick preserves trace if its first row is this near to that of the identity.
 _TRACE_ROUNDING = 1e-12

@@ -29,6 +29,7 @@ Layers: TypeAlias = QuantumCircuit | Sequence[QuantumCircuit]
 # By a term's weight: the share of zeros, the mean, and the gamma shape that gives the median, of
 # the rates measured on ibm_kyiv (Algorithmiq/tn-noise-learning, Apache-2.0).
 KYIV_STATISTICS = {1: (0.07, 8.3e-4, 1.2), 2: (0.34, 4.0e-4, 0.85)}
+# The gamma law has a longer tail than those rates, so draws are capped.
 KYIV_LARGEST_RATE = 5.5e-3
 
 

@@ -14,6 +14,7 @@ from .pulses import twin_phases
 from .rotations import FRAME_PTMS
 from .settings import MAX_DEPTH, Settings, check_states
 
+# Each depth doubles the last. The deepest is near the depth of the circuits that are mitigated.
 DEFAULT_DEPTHS = (0, 1, 2, 4, 8, 16, 32)
 
 # The share of gate pairs measured where the ideal state has signal. The others get random bases,

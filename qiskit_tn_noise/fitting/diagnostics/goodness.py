@@ -14,7 +14,9 @@ from .misses import Miss, by_site, relative_miss
 
 #: The chance that good data is marked bad, shared among the causes and their tests.
 FALSE_ALARM = 3e-3
+# Enough to see a jump or a slow wave, and few enough that each bin has many settings.
 _TIME_BINS = 6
+# With fewer, the tests have so little power that passing them says nothing.
 _FEWEST_SETTINGS = 20
 # With fewer, a fit that leaves one setting out says little about it.
 _FEWEST_AT_A_DEPTH = 6

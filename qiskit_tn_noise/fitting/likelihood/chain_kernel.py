@@ -13,6 +13,7 @@ from .threads import thread_map
 
 # The split is fixed, so that the result does not depend on the number of threads.
 _SHARDS = 8
+# Keeps logarithms and their gradients finite, and is far below any shot of a long chain.
 _SMALLEST_PROBABILITY = 1e-280
 
 

@@ -28,6 +28,7 @@ from .window_derivatives import differentiate_window
 _FLOOR = 2e-5
 # Weights whose logarithms move by less than this in a step no longer follow a bad start.
 _SETTLED_WEIGHTS = 0.3
+# A batch has at most these settings, and these repeats in all, which bounds its memory.
 _BATCH_SETTINGS = 80
 _BATCH_REPEATS = 2560
 

@@ -24,6 +24,7 @@ from .training import Training
 
 #: Standard errors by which held-out settings must favour a model before it replaces a simpler one.
 CLEARLY_BETTER = 2.5
+# The shots that the recipe of Mangini et al. holds out.
 _PAPER_TEST_SHOTS = 12_500
 
 

@@ -6,6 +6,7 @@ from ...errors import TNNoiseError, require_integer
 
 #: A returned LPDO changes the trace by at most this, as a root mean square over a basis of inputs.
 TRACE_TOLERANCE = 1e-3
+# The work grows with the fourth power of the bond.
 MAX_BOND_DIM = 12
 MAX_KRAUS_DIM = 256
 

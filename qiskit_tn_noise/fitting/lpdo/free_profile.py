@@ -21,6 +21,7 @@ from ..local.local_fit import LocalResult
 from .free_layer import CLEARLY_BETTER, FreeLayer, LayerTask, fit_layer, nearest_free
 from .free_options import AUTO, TRACE_TOLERANCE, FreeOptions
 
+# The rows that sketch the added covariance, which gets a bar right to about 10%.
 _EXTRA_RANK = 64
 _ERROR_BARS = (
     "Error bars and the list of errors come from the local fit. Its covariance is widened by the "

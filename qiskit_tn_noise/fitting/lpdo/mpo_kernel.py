@@ -24,11 +24,15 @@ from ..likelihood.input_states import evolved_states, input_states
 from ..likelihood.simd import combine
 from ..likelihood.threads import thread_map
 
+# The index of the effect that ignores a site. It follows those of three bases and two outcomes.
 TRACE = 6
+# Three gates across one coupler can reach this, and the cost of a shot grows with its square.
 MAX_STATE_BOND = 64
 # A batch is cut into this many pieces whatever the threads, so that results do not depend on them.
 _SHARDS = 4
+# Fewer rows are not worth a thread.
 _SMALLEST_SHARD = 2000
+# The rows that pass each table together, while it is in cache.
 _CHUNK = 256
 
 

@@ -14,16 +14,19 @@ from ...channels.parameters import Parameters
 from .layout import families, peer_groups
 from .sparse_matrix import Inverse, SparseMatrix
 
-# Standard deviations that say next to nothing, and the size of a typical outlier.
+# Standard deviations that say next to nothing.
 _WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
 _WIDE_OTHERWISE = 0.1
 # Every qubit has these, and they are never negative. Shrunk toward zero instead of toward their
 # mean, they would all come out a little low, and a long chain's fidelity too high.
 _WITH_MEANS = ("pauli", "relaxation")
+# The priors of the groups depend on each other, so they are fitted in turn this often.
 _ROUNDS = 6
+# A typical Pauli rate. Rates that the fit put near zero may still be this large.
 _SMALLEST_RATE_SPREAD = 5e-4
 # Beyond this many parameters the covariance is sketched, which moves an error bar by about 3%.
 _COVARIANCE_RANK = 512
+# The size of a term that stands out from its group, and the shares of such terms to try.
 _OUTLIER = 0.02
 _OUTLIER_SHARES = np.array([0.003, 0.05, 0.3])
 _SPREADS = np.r_[0, np.geomspace(0.1, 300, 30)]  # in units of a typical standard error

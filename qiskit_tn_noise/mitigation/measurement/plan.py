@@ -22,7 +22,10 @@ from .bases import Allocation
 
 # The fewest shots that give a draw a variance, and the most that any sampler takes.
 MIN_SHOTS, MAX_SHOTS = 8, 50_000
-# Shots of a point, and twirls enough that their scatter stays below the noise of those shots.
+# For the shots of a point, the twirls to draw; between entries they are interpolated. The variance
+# among twirls falls with their number, so they must grow with the shots to stay below shot noise.
+# Each is a binding that the device loads, so there are no more than that takes: from 125 shots a
+# twirl on short runs to 1,000 on long ones, and more only where the bindings would be too many.
 _TWIRLS_BY_SHOTS = {6e3: 48, 16e3: 96, 32e3: 128, 128e3: 128, 512e3: 512, 1e8: 8192}
 # Twins leave pulse errors of second order, which this many draws of the phases average well.
 _UNTWIRLED_DRAWS = 8
