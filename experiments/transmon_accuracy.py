@@ -32,8 +32,8 @@ JOBS: dict[tuple[str, int], list[Job]] = {
 QUICK_JOBS: dict[tuple[str, int], list[Job]] = {("Heron-like", 3): [("Clifford", 6, 1)]}
 
 
-def runs_on(run: Run, family: str, width: int) -> dict[int, dict]:
-    """The result of ``main_job`` for the seed of each device."""
+def runs_on(run: Run, family: str, width: int) -> list[dict]:
+    """The result of ``main_job`` on each device."""
     jobs = (QUICK_JOBS if run.quick else JOBS)[family, width]
     options = {"num_settings": 60} if run.quick else {}
 
@@ -42,14 +42,13 @@ def runs_on(run: Run, family: str, width: int) -> dict[int, dict]:
 
     devices = 1 if run.quick else FEWER_DEVICES.get((family, width), DEVICES)
     seeds = range(FIRST_SEED, FIRST_SEED + devices)
-    case = partial(run.case, group="transmon_accuracy")
-    return {seed: case(f"{family} {width} {seed}", partial(measure, seed)) for seed in seeds}
+    return [run.case(f"{family} {width} {seed}", partial(measure, seed)) for seed in seeds]
 
 
 def main() -> None:
     run, rows = Run("transmon_accuracy", __doc__), []
     for (family, width), jobs in (QUICK_JOBS if run.quick else JOBS).items():
-        runs = list(runs_on(run, family, width).values())
+        runs = runs_on(run, family, width)
         good = f"{sum(own['good'] for own in runs)} of {len(runs)}"
         for index, (kind, depth, _) in enumerate(jobs):
             values = [own["jobs"][index] for own in runs]

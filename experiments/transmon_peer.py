@@ -7,20 +7,23 @@ from qiskit_tn_noise import LayerTomography
 from .harness import Run, table
 from .pauli_peer import is_peer_missing, learn_with_peer
 from .repeats import rms
-from .transmon_accuracy import JOBS, QUICK_JOBS, runs_on
-from .transmons import FAMILIES, Job, draw_cases, gather, mitigate, transpiled
+from .transmon_accuracy import DEVICES, JOBS, QUICK_JOBS
+from .transmons import FAMILIES, FIRST_SEED, Job, draw_cases, gather, main_job, mitigate, transpiled
 
 # The fewest that give the peer at least the shots of our default experiment.
 RANDOMIZATIONS = 34
 
 
-def measure(family: str, width: int, jobs: list[Job], randomizations: int, seed: int) -> dict:
+def measure(family: str, width: int, jobs: list[Job], quick: bool, seed: int) -> list[dict]:
+    """The same circuits on the same device, mitigated with our model and with the peer's."""
     device = FAMILIES[family](width, seed=seed)
+    ours = main_job(device, jobs, seed, **({"num_settings": 60} if quick else {}))
     cases = [draw_cases(kind, width, *sizes, seed) for kind, *sizes in jobs]
     circuits = [circuit for circuit, _ in transpiled(cases[0], device)]
     layers = LayerTomography.for_circuits(circuits, device).layers
-    noise, shots = learn_with_peer(layers, device, randomizations, seed)
-    return {"learning shots": shots, "jobs": [mitigate(own, device, noise, seed) for own in cases]}
+    noise, shots = learn_with_peer(layers, device, 2 if quick else RANDOMIZATIONS, seed)
+    mitigated = [mitigate(own, device, noise, seed) for own in cases]
+    return [ours, {"learning shots": shots, "jobs": mitigated}]
 
 
 def main() -> None:
@@ -30,10 +33,10 @@ def main() -> None:
     devices = [("Heron-like", 4), ("Heron-like", 6), ("Eagle-like", 4)]
     for family, width in QUICK_JOBS if run.quick else devices:
         jobs = (QUICK_JOBS if run.quick else JOBS)[family, width][:2]
-        compute = partial(measure, family, width, jobs, 2 if run.quick else RANDOMIZATIONS)
-        ours = runs_on(run, family, width)
-        theirs = [run.case(f"{family} {width} {seed}", partial(compute, seed)) for seed in ours]
-        both = list(ours.values()), theirs
+        compute = partial(measure, family, width, jobs, run.quick)
+        seeds = range(FIRST_SEED, FIRST_SEED + (1 if run.quick else DEVICES))
+        pairs = [run.case(f"{family} {width} {seed}", partial(compute, seed)) for seed in seeds]
+        both = list(zip(*pairs, strict=True))
         for index, (kind, depth, _) in enumerate(jobs):
             values = [[own["jobs"][index] for own in runs] for runs in both]
             errors = [rms(gather(own, "error")) for own in values]
