@@ -3,13 +3,14 @@
 import hashlib
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from typing import Any
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning
+from .conditions import simulates_profile
 from .samplers import backend_of, refreshed
 
 MAX_AGE = timedelta(hours=24)
@@ -39,6 +40,8 @@ def backend_name(backend: Any) -> str | None:
 def check_provenance(profile: NoiseProfile, backend: Any) -> None:
     """Refuse a profile from another backend, and warn if its calibration is old."""
     backend, record = backend_of(backend), profile.metadata
+    if _simulates(backend, record):
+        return
     learned_on, name = record.get("backend"), backend_name(backend)
     if learned_on and name and learned_on != name:
         raise TNNoiseError(
@@ -58,6 +61,13 @@ def check_provenance(profile: NoiseProfile, backend: Any) -> None:
             TNNoiseWarning,
             stacklevel=3,
         )
+
+
+def _simulates(backend: Any, record: Mapping[str, Any]) -> bool:
+    """Whether the backend replays the noise that the record's device had at the record's time."""
+    if not simulates_profile(backend):
+        return False
+    return all(backend.profile.metadata.get(key) == record.get(key) for key in ("backend", "time"))
 
 
 def _age(time: Any) -> timedelta:

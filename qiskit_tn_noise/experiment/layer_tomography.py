@@ -119,7 +119,8 @@ class LayerTomography(SweptExperiment):
             raise TNNoiseError(problem)
         if dynamical_decoupling is None:
             pinned = any("x" in layer.count_ops() for layer in layers)
-            dynamical_decoupling = not pinned and any(has_decoupling(flatten(c)) for c in circuits)
+            flats = (flatten(circuit, device.seconds) for circuit in circuits)
+            dynamical_decoupling = not pinned and any(map(has_decoupling, flats))
         return cls(layers, backend, chain, dynamical_decoupling=dynamical_decoupling, **options)
 
     @classmethod

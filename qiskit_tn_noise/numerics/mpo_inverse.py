@@ -17,7 +17,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from . import mpo
-from .bricks import SMALLEST_SINGULAR_VALUE
+from .bricks import SMALLEST_SINGULAR_VALUE, SingularNoise
 
 #: The residual for each site at which the bond stops growing.
 DEFAULT_TOLERANCE = 2e-9
@@ -221,11 +221,7 @@ def _check(
             smallest[range(site, site + size)] = value if failed else 1 / max(float(gain), 1)
         worst = [sites for sites, value in smallest.items() if value < SMALLEST_SINGULAR_VALUE]
         if worst:
-            raise TNNoiseError(
-                f"The channel is too near to singular on qubits {sorted(set().union(*worst))} of "
-                f"the chain (smallest singular value {min(smallest.values()):.1e}), so it cannot "
-                "be undone. Choose a chain that avoids them."
-            )
+            raise SingularNoise.on(sorted(set().union(*worst)), min(smallest.values()))
     if error > max(tolerance, DOUBTFUL_RESIDUAL * width):
         message = (
             f"The channel's inverse leaves a squared residual of {error:.1e} x 4^n. The noise is "

@@ -160,8 +160,9 @@ def test_hopeless_qubits_are_named_as_on_the_device():
     layer.cz(0, 1)
     circuit, label = QuantumCircuit(13).compose(layer, chain), "Z" * 13
     erased = Channel.from_local(3, [(PTM(np.diag([1, 0, 0, 1])), [2])])
-    with pytest.raises(TNNoiseError, match=r"singular on qubits \[9\] \("):
-        TEM(circuit, NoiseProfile(layer, erased, physical_qubits=chain)).dry_run(label)
+    for channel in (erased, Channel(3, mpo_tensors=erased.to_arrays())):
+        with pytest.raises(TNNoiseError, match=r"singular on qubits \[9\] \("):
+            TEM(circuit, NoiseProfile(layer, channel, physical_qubits=chain)).dry_run(label)
     blind = SPAM.from_readout_errors([[0, 0], [0.5, 0.5], [0, 0]])
     noise = NoiseProfile(layer, Channel.from_local(3, []), spam=blind, physical_qubits=chain)
     with pytest.raises(TNNoiseError, match=r"readout of qubits \[7\] says"):

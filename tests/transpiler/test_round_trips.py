@@ -93,6 +93,12 @@ def test_the_same_layers_are_learned_after_any_trip(name, width, form):
         assert learned(trip(circuit), backend) == expected
 
 
+def test_decoupling_is_learned_for_a_loaded_circuit_that_fills_the_device():
+    circuit = through_qpy(transpiled("FakeManilaV2", 5, "decoupled"))
+    experiment = LayerTomography.for_circuits(circuit, fake("FakeManilaV2"), num_settings=20)
+    assert [layer.count_ops().get("x") for layer in experiment.layers] == [2, 2]
+
+
 def test_decoupling_of_a_whole_device_leaves_the_chain_short():
     backend = fake("FakeSherbrooke")
     circuit = through_qpy(transpiled("FakeSherbrooke", 5, "everywhere"))
