@@ -6,10 +6,10 @@ import numpy as np
 
 from .harness import Run, table
 from .repeats import rms
-from .transmons import FAMILIES, FIRST_SEED, PRECISION, Job, gather, main_job
+from .transmons import FAMILIES, PRECISION, Job, gather, main_job, unseen_seeds
 
 DEVICES = 10
-FEWER_DEVICES = {("Eagle-like", 6): 4, ("Heron-like, fractional", 6): 4}
+FEWER_DEVICES = {("Eagle-like", 6): 4}
 # Deep circuits on six qubits take most of the simulator's time, so there are fewer of them.
 JOBS: dict[tuple[str, int], list[Job]] = {
     ("Heron-like", 4): [
@@ -41,7 +41,7 @@ def runs_on(run: Run, family: str, width: int) -> list[dict]:
         return main_job(FAMILIES[family](width, seed=seed), jobs, seed, **options)
 
     devices = 1 if run.quick else FEWER_DEVICES.get((family, width), DEVICES)
-    seeds = range(FIRST_SEED, FIRST_SEED + devices)
+    seeds = unseen_seeds(family, devices)
     return [run.case(f"{family} {width} {seed}", partial(measure, seed)) for seed in seeds]
 
 

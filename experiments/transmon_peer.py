@@ -8,7 +8,16 @@ from .harness import Run, table
 from .pauli_peer import is_peer_missing, learn_with_peer
 from .repeats import rms
 from .transmon_accuracy import DEVICES, JOBS, QUICK_JOBS
-from .transmons import FAMILIES, FIRST_SEED, Job, draw_cases, gather, main_job, mitigate, transpiled
+from .transmons import (
+    FAMILIES,
+    Job,
+    draw_cases,
+    gather,
+    main_job,
+    mitigate,
+    transpiled,
+    unseen_seeds,
+)
 
 # The fewest that give the peer at least the shots of our default experiment.
 RANDOMIZATIONS = 34
@@ -34,7 +43,7 @@ def main() -> None:
     for family, width in QUICK_JOBS if run.quick else devices:
         jobs = (QUICK_JOBS if run.quick else JOBS)[family, width][:2]
         compute = partial(measure, family, width, jobs, run.quick)
-        seeds = range(FIRST_SEED, FIRST_SEED + (1 if run.quick else DEVICES))
+        seeds = unseen_seeds(family, 1 if run.quick else DEVICES)
         pairs = [run.case(f"{family} {width} {seed}", partial(compute, seed)) for seed in seeds]
         both = list(zip(*pairs, strict=True))
         for index, (kind, depth, _) in enumerate(jobs):

@@ -18,13 +18,17 @@ Job = tuple[str, int, int]
 PRECISION = 0.007
 # A fractional gate's angle is part of its layer, so all circuits share one coupling.
 RZZ_COUPLING = 0.6
-# The constants of the package were chosen on devices with seeds below this one.
-FIRST_SEED = 200
+# The package's methods and constants were chosen on devices with seeds below these.
+FIRST_SEEDS = {"Heron-like": 200, "Heron-like, fractional": 300, "Eagle-like": 200}
 FAMILIES = {
     "Heron-like": TransmonSimulator.heron_like,
     "Heron-like, fractional": partial(TransmonSimulator.heron_like, fractional=True),
     "Eagle-like": TransmonSimulator.eagle_like,
 }
+
+
+def unseen_seeds(family: str, count: int) -> range:
+    return range(FIRST_SEEDS[family], FIRST_SEEDS[family] + count)
 
 
 def draw_cases(kind: str, width: int, depth: int, count: int, seed: int) -> list[Case]:

@@ -60,6 +60,26 @@ def test_fractional_gates_on_transmons():
     assert exact - result.metadata["evs_unmitigated"] > 0.07
 
 
+def test_leakage_at_fractional_gates_is_measured_and_lies_within_the_bar():
+    # The coupling holds an end qubit's Z in place, until its neighbour leaks.
+    effects = dict.fromkeys(TransmonSimulator.EFFECTS, 0) | {"gate_noise": 1, "spam": 1}
+    device = TransmonSimulator.heron_like(3, seed=0, fractional=True, **effects | {"leakage": 4})
+    circuit, observable = QuantumCircuit(3), SparsePauliOp("IIZ")
+    for _ in range(20):
+        circuit.rx(0.2, range(3))
+        circuit.rzz(0.6, [0, 1], [1, 2])
+    isa, exact = on_device(circuit, device), Statevector(circuit).expectation_value(observable).real
+    with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):
+        learned = learn_noise(isa, device, seed=0)
+        job = TEMEstimator(device, learned, seed=0).run([(isa, observable)], precision=0.004)
+        (result,) = job.result()
+    assert any("may leak" in note for note in learned.report.notes)
+    # A gate's leakage falls on either of its qubits. One qubit's rate is known to 2e-4.
+    worst = max(misfit.leakage for misfit in learned.report.misfits)
+    assert worst == pytest.approx(max(device.values["leakage"].values()) / 2, abs=4e-4)
+    assert 3 * 0.004 < exact - result.data.evs < 2 * result.data.stds
+
+
 def test_zz_during_cross_resonance_is_harmless_when_learned_and_when_checked():
     device, (circuit, observable) = TransmonSimulator.eagle_like(3, seed=0), clifford(3, 16)
     isa = on_device(circuit, device)

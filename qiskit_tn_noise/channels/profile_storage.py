@@ -219,6 +219,7 @@ def decode_report(fields: dict[str, Any], num_layers: int, num_qubits: int) -> F
         or not all(check.layer in range(-1, num_layers) for check in report.checks)
         or not all(c.sites and set(c.sites) <= set(range(num_qubits)) for c in report.checks)
         or not all(type(m.site) is int and 0 <= m.site < num_qubits for m in report.misfits)
+        or not all(type(m.layer) is int and -1 <= m.layer < num_layers for m in report.misfits)
         or not np.isfinite(report.misfits).all()
     ):
         raise ValueError("its report is malformed")

@@ -44,6 +44,7 @@ class Misfit(NamedTuple):
     signal: float
     decay: float
     angle: float
+    leakage: float = 0.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,9 +62,10 @@ class FitReport:
         notes: Assumptions and choices that a reader should know.
         history: Curves by name, such as ``"loss"``, with one value for each step.
         details: Further plain numbers and text, such as the shots and seconds used.
-        misfits: Each ``(layer, site, signal, decay, angle)`` by which the model is seen to miss
-            the data: a relative error of the signal, a relative error for each application of the
-            layer, and a rotation in radians. Mitigation widens its error bars by them.
+        misfits: Each ``(layer, site, signal, decay, angle, leakage)`` by which the model is seen
+            to miss the data: a relative error of the signal, a relative error for each application
+            of the layer, a rotation in radians, and the chance to leak at a gate that is not
+            Clifford. Mitigation widens its error bars by them.
     """
 
     model: str

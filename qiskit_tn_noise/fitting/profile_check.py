@@ -63,7 +63,7 @@ def _tolerated_sites(report: FitReport | None, layer: int) -> set[int]:
     """Where the profile's own fit saw a rotation that it lacks, and was good all the same."""
     if report is None or report.quality == "bad":
         return set()
-    return {misfit.site for misfit in report.misfits if misfit.layer == layer}
+    return {misfit.site for misfit in report.misfits if misfit.layer == layer and misfit.angle}
 
 
 def _check_applied_once(

@@ -105,10 +105,11 @@ def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
     if maps.plain.is_pauli:
         return True  # a Pauli model may describe the device only when twirled
     # Errors that a fit missed, or that are too slow to show in a few layers, add up untwirled.
-    if report is not None and (
-        report.quality == "bad" or report.misfits or len(maps.layered.sequence) > DEEPEST_UNTWIRLED
-    ):
-        return True
+    if report is not None:
+        lacks_rotations = any(misfit.angle for misfit in report.misfits)
+        is_deep = len(maps.layered.sequence) > DEEPEST_UNTWIRLED
+        if report.quality == "bad" or lacks_rotations or is_deep:
+            return True
     point = len(request.points) // 2
     values, wanted = request.points[point], np.array(request.at(point)[:3])
     if maps.profile.num_qubits > MAX_COMPARED_QUBITS or maps.options.method != "auto":

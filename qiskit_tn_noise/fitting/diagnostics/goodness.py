@@ -10,7 +10,8 @@ import numpy as np
 from ...channels.report import CALIBRATION, FitCheck, Misfit
 from ..likelihood.residuals import as_chi_squared, pearson, projection, tail
 from .findings import DEPTH_DEPENDENCE, DRIFT, OWN_DATA, SCATTER, WRONG_SIGNAL, Findings, Problem
-from .misses import Miss, by_site, relative_miss
+from .leakage import LeakRate, credible_rates
+from .misses import Miss, by_site, largest_by_site, relative_miss
 
 #: The chance that good data is marked bad, shared among the causes and their tests.
 FALSE_ALARM = 3e-3
@@ -68,6 +69,7 @@ class Verdict:
     _misses: dict[tuple[int | None, tuple[int, ...]], Miss] = field(default_factory=dict)
     _tolerated: list[tuple[int, tuple[int, ...], Miss]] = field(default_factory=list)
     _excused: set[tuple[int, int]] = field(default_factory=set)
+    _leaks: list[LeakRate] = field(default_factory=list)
     _settings: int = 0
 
     def add(
@@ -92,6 +94,10 @@ class Verdict:
     def tolerate(self, layer: int, sites: Sequence[int], miss: Miss) -> None:
         """Accept a rotation that twirling makes harmless."""
         self._tolerated.append((layer, tuple(sites), miss))
+
+    def allow_for(self, leaks: Iterable[LeakRate]) -> None:
+        """Record leakage, which widens error bars and does not make the fit bad."""
+        self._leaks += leaks
 
     def excuse(self, layer: int, sites: Iterable[int]) -> None:
         """Let the excusable tests on these sites fail."""
@@ -172,7 +178,7 @@ class Verdict:
             self.add(p_value, DRIFT, layer, sites, miss=miss)
 
     def notes(self) -> list[str]:
-        """A sentence on each layer's tolerated rotations."""
+        """A sentence on each layer's tolerated rotations, and one on leakage."""
         lines = []
         for layer in sorted({layer for layer, _, _ in self._tolerated}):
             own = [(miss.angle, sites) for k, sites, miss in self._tolerated if k == layer]
@@ -181,6 +187,12 @@ class Verdict:
                 f"Layer {layer}: crosstalk during a gate turns three qubits at once, by up to "
                 f"{angle:.2g} rad on qubits {self._qubits(sites)}. The model follows it only once "
                 "it is twirled, so mitigation twirls by default and allows for the rest."
+            )
+        if leaks := credible_rates(self._leaks):
+            worst = max(leaks, key=lambda leak: leak.value)
+            lines.append(
+                f"At gates that are not Clifford, qubits may leak by up to {worst.value:.1e} +- "
+                f"{worst.variance**0.5:.0e} a gate. Mitigation allows for that in its error bars."
             )
         return lines
 
@@ -197,7 +209,9 @@ class Verdict:
         for (layer, sites), miss in self._misses.items():
             if any((layer, site) in doubted for site in sites):
                 misses.append((layer, sites, miss))
-        return by_site([*misses, *self._tolerated])
+        leaks = credible_rates(self._leaks)
+        leaking = [Misfit(leak.layer, leak.site, 0.0, 0.0, 0.0, leak.value) for leak in leaks]
+        return largest_by_site([*by_site([*misses, *self._tolerated]), *leaking])
 
     def findings(self) -> Findings:
         by_cause = Counter(test.cause for test in self._tests)

@@ -22,6 +22,7 @@ from ..solver.sparse_matrix import SparseMatrix
 from .crosstalk import check_distant_rotations, distant_rotation_scores
 from .findings import CROSSTALK, DRIFT, NOT_CONVERGED
 from .goodness import Comparison, Verdict, too_few_to_hold_out
+from .leakage import measure_leaks
 from .misses import Miss
 
 #: The matrices of ``Batch.noise``, and SPAM.
@@ -86,6 +87,7 @@ def check_layer(
         arrays = (data.depths, tile_counts[number], probabilities, ideal[number])
         draws = [draw[number] for draw in tile_draws]
         verdict.compare_decay(Comparison(windows.layer, tiles[number].sites, *arrays, 0.0, draws))
+        verdict.allow_for(measure_leaks(windows.layer, tiles[number], *arrays[:3]))
     check_distant_pairs(verdict, data, windows.layer, linked)
 
 

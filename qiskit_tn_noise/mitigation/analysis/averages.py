@@ -15,7 +15,7 @@ from ..measurement.plan import Plan, is_balanced
 from ..observable.circuit_noise import Readout
 from ..observable.modified import Modified, NoisyCircuit
 from .model_error import model_std
-from .widening import signal_error
+from .widening import leakage_error, signal_error
 
 
 class Estimate(NamedTuple):
@@ -84,12 +84,13 @@ def estimate(
         for readout in (plain, calibrated)
     )
     model = model_std(circuit, modified, seen, means[seen])
+    missed = [signal_error(misfits, terms, means), leakage_error(misfits, noise, observable)]
     return Estimate(
         value=float(terms.coefficients @ means),
         unmitigated=raw,
         readout_only=corrected,
         shots=float(np.sqrt(variance)),
-        model=float(np.hypot(model, signal_error(misfits, terms, means))),
+        model=float(np.linalg.norm([model, *missed])),
         truncation=modified.truncation(means),
         unmeasured=unmeasured,
         unmeasured_weight=float((modified.missing_norm(seen) / total) ** 2) if total else 0.0,

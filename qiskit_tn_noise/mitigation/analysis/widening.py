@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ...channels.layer import layer_couplers
 from ...channels.parameters import Parameters
 from ...channels.report import Misfit
 from ...numerics.pauli_sums import Terms
+from ..observable.circuit_noise import CircuitNoise
+from ..observable.derived_channels import Recipe
 
 # Pauli errors X, Y and Z at a rate r each shrink every Pauli of their site by 4 r.
 _DECAY_PER_RATE = 4
+# On simulated transmons a value is off by 0.6 to 1.3 times the chance of a leak nearby, rms.
+_ERROR_PER_LEAK = 1.3
 
 
 def widened(parameters: Parameters, misfits: Sequence[Misfit], twirled: bool) -> Parameters:
@@ -24,7 +30,7 @@ def widened(parameters: Parameters, misfits: Sequence[Misfit], twirled: bool) ->
     places = _one_site_terms(parameters)
     common = np.zeros(len(parameters.values))
     rows = [common]
-    for layer, site, _, decay, angle in misfits:
+    for layer, site, _, decay, angle, _ in misfits:
         rotations = [] if twirled else places.get((layer, site, "H"), [])
         for index in rotations:
             rows.append(np.zeros_like(common))
@@ -41,6 +47,32 @@ def signal_error(misfits: Sequence[Misfit], terms: Terms, means: np.ndarray) -> 
     for misfit in misfits:
         by_site[misfit.site] = max(by_site[misfit.site], misfit.signal)
     return abs(float((terms.coefficients * means) @ ((terms.paulis != 0) @ by_site)))
+
+
+def leakage_error(misfits: Sequence[Misfit], noise: CircuitNoise, observable: Terms) -> float:
+    """The error from qubits that leak at gates that are not Clifford.
+
+    Once a qubit or a neighbour that it is coupled to has leaked, its value may be anything. So each
+    term is in doubt by the chance of that, over the whole circuit.
+    """
+    rates = np.zeros((len(noise.learned), observable.paulis.shape[1]))
+    for misfit in misfits:
+        if misfit.leakage:
+            rates[misfit.layer, misfit.site] = misfit.leakage
+    if not rates.any():
+        return 0.0
+    leaked, couplers = np.zeros(rates.shape[1]), set()
+    for index, repeats in Counter(noise.sequence).items():
+        source = noise.sources[index]
+        own = rates.max(axis=0) if isinstance(source, Recipe) else rates[source]
+        for coupler in layer_couplers(noise.layers[index]):
+            leaked[list(coupler)] += repeats * own[list(coupler)]
+            couplers.add(coupler)
+    nearby = leaked.copy()
+    for pair in map(list, couplers):
+        nearby[pair] = np.maximum(nearby[pair], leaked[pair].max())
+    errors = np.minimum(_ERROR_PER_LEAK * (observable.paulis != 0) @ nearby, 1)
+    return float(np.abs(observable.coefficients) @ errors)
 
 
 def _one_site_terms(parameters: Parameters) -> dict[tuple[int, int, str], list[int]]:
