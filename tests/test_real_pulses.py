@@ -52,7 +52,7 @@ def test_fractional_gates_on_transmons():
         circuit.rx(0.2, range(3))
         circuit.rzz(0.6, [0, 1], [1, 2])
     isa, observable = on_device(circuit, device), SparsePauliOp("IZI")
-    learned = learn_noise(isa, device, num_settings=300, seed=0)
+    learned = learn_noise(isa, device, seed=0)
     (result,) = TEMEstimator(device, learned, seed=0).run([(isa, observable, [], 0.01)]).result()
     exact = Statevector(circuit).expectation_value(observable).real
     assert learned.report.quality == "good"
