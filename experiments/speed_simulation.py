@@ -25,7 +25,7 @@ def truncation_errors(width: int, count: int) -> list:
     truth, depth = realistic_noise(brickwork_layers(width)[0], seed=1), 32
     settings = design_settings(truth.layers, count, states="pauli", depths=(depth,), seed=2)
     dense = list(exact.dense_distributions(truth, settings, 0, depth))
-    blocks, rows = [brick.sites for brick in sheet_bricks(truth.layers[0])], []
+    blocks, rows = [brick.sites for brick in sheet_bricks(truth.layers[0], truth.graph)], []
     for bond in (8, 16, 24):
         chain, worst = BlockChain(blocks, exact.noisy_layer(truth, 0), bond), np.zeros(2)
         for k, states in enumerate(exact.prepared_states(truth, settings)):

@@ -22,6 +22,11 @@ from .definitions import (
     spelled_out,
 )
 
+#: Set in the metadata of a layer whose gates also stand in for those that are equivalent to them.
+STANDS_FOR_EQUIVALENTS = "stands_for_equivalents"
+#: The name of such a layer. In format version 1 it was the only mark.
+UNIFIED_NAME = "unified_layer"
+
 
 def check_layers(layers: QuantumCircuit | Sequence[QuantumCircuit]) -> list[QuantumCircuit]:
     """Copies of one layer or several, once they are known to be valid and of one width.
@@ -39,8 +44,25 @@ def check_layers(layers: QuantumCircuit | Sequence[QuantumCircuit]) -> list[Quan
         check_expansion(layer, MAX_LAYER_EXPANSION, exact=True)
         unclear = any(_is_unclear(item.operation) for item in layer.data)
         copies.append(spelled_out(layer, _is_unclear) if unclear else layer.copy())
+        _require_bound_chain(copies[-1])
         layer_gates(copies[-1])
     return copies
+
+
+def _require_bound_chain(layer: QuantumCircuit) -> None:
+    if layer.parameters:
+        names = ", ".join(parameter.name for parameter in layer.parameters)
+        raise TNNoiseError(f"The layer has unbound parameters ({names}). Assign them first.")
+    operations = list(_operations(layer, range(layer.num_qubits)))
+    for operation, sites in operations:
+        if not Graph.path(layer.num_qubits).holds(sites):
+            pairs = [(pair[0], pair[1]) for _, pair in operations if len(pair) == 2]
+            order = chain_order(range(layer.num_qubits), pairs)
+            remedy = f"The order {order} would be a chain." if order else "No order makes them one."
+            raise TNNoiseError(
+                f"The layer's qubits are not a chain: {operation.name} joins {sites}, which are "
+                f"not neighbours. {remedy}"
+            )
 
 
 def _is_unclear(operation: Operation) -> bool:
@@ -50,21 +72,8 @@ def _is_unclear(operation: Operation) -> bool:
 
 def layer_gates(layer: QuantumCircuit) -> list[tuple[Sites, np.ndarray]]:
     """Each gate's sites and its unitary in site order, in time order."""
-    if layer.parameters:
-        names = ", ".join(parameter.name for parameter in layer.parameters)
-        raise TNNoiseError(f"The layer has unbound parameters ({names}). Assign them first.")
-    operations = list(_operations(layer, range(layer.num_qubits)))
-    pairs = [(sites[0], sites[1]) for _, sites in operations if len(sites) == 2]
-    graph = Graph.path(layer.num_qubits)
     gates = []
-    for operation, sites in operations:
-        if not graph.holds(sites):
-            order = chain_order(range(layer.num_qubits), pairs)
-            remedy = f"The order {order} would be a chain." if order else "No order makes them one."
-            raise TNNoiseError(
-                f"The layer's qubits are not a chain: {operation.name} joins {sites}, which are "
-                f"not neighbours. {remedy}"
-            )
+    for operation, sites in _operations(layer, range(layer.num_qubits)):
         try:
             unitary = Operator(operation).data
         except QiskitError as error:
@@ -127,9 +136,8 @@ def is_one_sheet(layer: QuantumCircuit) -> bool:
     return all(len(block) <= 2 for block in layer_blocks(layer))
 
 
-def sheet_tiling(layer: QuantumCircuit) -> Tiling:
+def sheet_tiling(layer: QuantumCircuit, graph: Graph) -> Tiling:
     """The tiles of a one-sheet layer: its gates, and its idle sites, in pairs where they can be."""
-    graph = Graph.path(layer.num_qubits)
     pairs = set(layer_couplers(layer))
     idle = set(range(graph.num_sites)).difference(*pairs)
     for coupler in graph.couplers:
@@ -139,9 +147,9 @@ def sheet_tiling(layer: QuantumCircuit) -> Tiling:
     return Tiling(graph, sorted([*pairs, *((site,) for site in idle)]))
 
 
-def sheet_bricks(layer: QuantumCircuit) -> list[Brick]:
+def sheet_bricks(layer: QuantumCircuit, graph: Graph) -> list[Brick]:
     """A one-sheet layer as a brick on each of its tiles."""
-    blanks = [Brick(tile, np.eye(4 ** len(tile))) for tile in sheet_tiling(layer).tiles]
+    blanks = [Brick(tile, np.eye(4 ** len(tile))) for tile in sheet_tiling(layer, graph).tiles]
     return merge([*blanks, *layer_bricks(layer)])
 
 

@@ -11,6 +11,7 @@ from qiskit.circuit import CircuitInstruction
 
 from .. import archive
 from ..errors import TNNoiseError, require_integer
+from ..numerics.graph import Graph
 from ..numerics.pauli import parse_basis, parse_preparation
 from ..tables import Table
 from . import profile_storage
@@ -53,6 +54,7 @@ class NoiseProfile:
     ) -> None:
         self.layers = check_layers(layers)
         self.num_qubits: int = self.layers[0].num_qubits
+        self.graph = Graph.path(self.num_qubits)
         self.channels = list(channels) if isinstance(channels, Sequence) else [channels]
         self.spam = SPAM.ideal(self.num_qubits) if spam is None else spam
         self.physical_qubits = check_physical_qubits(physical_qubits, self.num_qubits)

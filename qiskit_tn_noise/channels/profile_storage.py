@@ -17,6 +17,7 @@ from ..numerics.bricks import Brick
 from ..numerics.graph import Graph, Sites
 from .channel import Channel
 from .generators import generator
+from .layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .report import FitReport
 from .spam import SPAM
@@ -30,6 +31,7 @@ def encode_layer(layer: QuantumCircuit) -> dict[str, Any]:
     tiled = [qubit for register in layer.qregs for qubit in register] == list(layer.qubits)
     return {
         "name": layer.name,
+        STANDS_FOR_EQUIVALENTS: bool(layer.metadata.get(STANDS_FOR_EQUIVALENTS)),
         "num_qubits": check_width(layer.num_qubits),
         "registers": [[register.name, register.size] for register in layer.qregs if tiled],
         "global_phase": float(layer.global_phase),
@@ -47,6 +49,8 @@ def decode_layer(fields: Mapping[str, Any]) -> QuantumCircuit:
         raise ValueError("a layer's registers do not add up to its width")
     registers = [QuantumRegister(size, name) for name, size in (sizes or {"q": width}).items()]
     layer = QuantumCircuit(*registers, name=fields["name"])
+    if fields.get(STANDS_FOR_EQUIVALENTS, layer.name == UNIFIED_NAME):
+        layer.metadata[STANDS_FOR_EQUIVALENTS] = True
     layer.global_phase = float(fields["global_phase"])
     for entry in fields["operations"]:
         if not all(type(qubit) is int and qubit >= 0 for qubit in entry["qubits"]):

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..numerics import mpo
 from ..numerics.bricks import Brick
-from ..numerics.graph import Sites
+from ..numerics.graph import Graph, Sites
 from ..numerics.pauli import COMMUTATION, commutation, pauli_places, paulis_at
 from .layer import layer_bricks
 
@@ -31,9 +32,10 @@ class Twirl:
 
     before: np.ndarray
     after: np.ndarray
+    graph: Graph
 
     @classmethod
-    def of(cls, layer: QuantumCircuit) -> Twirl:
+    def of(cls, layer: QuantumCircuit, graph: Graph) -> Twirl:
         n = layer.num_qubits
         generators = np.kron(np.eye(n, dtype=np.uint8), np.array([[1], [2]], dtype=np.uint8))
         rows = np.hstack([generators, generators])  # after, then before
@@ -49,19 +51,26 @@ class Twirl:
                     rows = np.delete(rows, failing[0], axis=0)
             images = np.abs(brick.ptm).argmax(axis=0)[pauli_places(rows[:, sites])]
             rows[:, sites] = paulis_at(images, brick.width)
-        rows = _echelon(rows, n)
-        return cls(rows[:, n:], rows[:, :n])
+        rows = _shortened(_echelon(rows, n), n)
+        return cls(rows[:, n:], rows[:, :n], graph)
+
+    @cached_property
+    def _block(self) -> np.ndarray:
+        """Which generators each draw of a block takes, ``(BLOCK, generators)``."""
+        groups = (
+            np.flatnonzero(self.after[:, coupler].any(axis=1)) for coupler in self.graph.couplers
+        )
+        return balanced_bits(len(self.after), groups)
 
     def draw(self, blocks: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Paulis ``(blocks, BLOCK, sites)`` before and after the layer.
 
-        Each draw is uniform over the group. Within a block, any four consecutive generators take
-        all their sixteen combinations, which cancels coherent errors to first order.
+        Each draw is uniform over the group. Within a block, the generators that act on a coupler
+        take all their combinations, which cancels its coherent errors to first order.
         """
         count = len(self.after)
         order = rng.permuted(np.tile(np.arange(BLOCK), (blocks, 1)), axis=1)
-        chosen = (order[:, :, None] >> (np.arange(count) % 4)) & 1
-        chosen = (chosen ^ rng.integers(2, size=(blocks, 1, count))).astype(np.float32)
+        chosen = (self._block[order] ^ rng.integers(2, size=(blocks, 1, count))).astype(np.float32)
 
         def product(paulis: np.ndarray) -> np.ndarray:
             low, high = (chosen @ ((paulis >> bit) & 1) % 2 for bit in (0, 1))
@@ -103,6 +112,30 @@ class Twirl:
         return mpo.compress(result, 1e-9)
 
 
+def balanced_bits(count: int, groups: Iterable[Iterable[int]]) -> np.ndarray:
+    """Bits ``(BLOCK, count)`` whose columns in each group take all combinations equally often.
+
+    A column is the parity of some of the four bits of the row's number, which a mask picks. A group
+    is balanced if no mask in it is the XOR of others. Where the groups leave no such mask, the
+    column is still fair by itself.
+    """
+    spans_of: list[list[set[int]]] = [[] for _ in range(count)]
+    for group in groups:
+        span = {0}  # the XORs of the masks that the group has so far
+        for column in group:
+            spans_of[column].append(span)
+    masks = []
+    for column, spans in enumerate(spans_of):
+        # Single bits in turn come first, as they leave the most room for later columns.
+        candidates = [1 << column % 4, *sorted(range(1, BLOCK), key=int.bit_count)]
+        free = (mask for mask in candidates if all(mask not in span for span in spans))
+        masks.append(next(free, candidates[0]))
+        for span in spans:
+            span.update([masks[-1] ^ mask for mask in span])
+    parities = np.array([number.bit_count() % 2 for number in range(BLOCK)])
+    return parities[np.arange(BLOCK)[:, None] & np.array(masks, dtype=int)]
+
+
 def _echelon(rows: np.ndarray, width: int) -> np.ndarray:
     """Reduce over GF(2) on the first ``width`` sites, so that generators are short and sorted."""
     done = 0
@@ -114,4 +147,14 @@ def _echelon(rows: np.ndarray, width: int) -> np.ndarray:
             rows[has] ^= rows[pivot]
             rows[[done, pivot]] = rows[[pivot, done]]
             done += 1
+    return rows
+
+
+def _shortened(rows: np.ndarray, width: int) -> np.ndarray:
+    """Trade XX and YX for XX and ZI, and the like, so that few generators act on each site."""
+    for index in np.flatnonzero(np.count_nonzero(rows[:, :width], axis=1) > 1)[::-1]:
+        for other in rows[:index]:
+            product = rows[index] ^ other
+            if np.count_nonzero(product[:width]) < np.count_nonzero(rows[index, :width]):
+                rows[index] = product
     return rows

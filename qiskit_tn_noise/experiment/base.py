@@ -23,7 +23,7 @@ from ..tomography.design import design_settings
 from ..tomography.settings import Settings
 from ..transpiler import Template
 from ..transpiler.native import Device
-from ..version_1 import design as version_1
+from ..version_1 import design_v1 as version_1
 from .analysis import LayerTomographyAnalysis
 from .program import Cost, Program, in_rounds
 from .records import TaskJob

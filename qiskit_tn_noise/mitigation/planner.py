@@ -86,7 +86,7 @@ def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Foreca
         bases[0] = np.full((1, len(readout.scales)), 3, dtype=np.uint8)
         repeats[0], shots = np.full(1, 2), MIN_SHOTS // 2
     pairs = [(m, a) for found, a in zip(by_point, allocations, strict=True) for m in found]
-    flips = readout_flips(len(readout.scales)) if twirled else None
+    flips = readout_flips(maps.profile.graph) if twirled else None
     return Forecast(
         Plan(request.values, bases, repeats, shots, twirled, twins=True, flips=flips),
         max(overhead(m, readout, seen_by_any(m.terms.paulis, a.bases)) for m, a in pairs),

@@ -25,7 +25,7 @@ from ..execution.samplers import backend_of
 from ..numerics.unitaries import transfer_matrices
 from ..tomography.shots import Shots
 from ..transpiler import LayeredCircuit, Template
-from ..version_1.cut.cutting import cut_circuit as cut_as_version_1
+from ..version_1.cut.cutting_v1 import cut_circuit as cut_as_version_1
 from .analysis import evaluation
 from .inputs import user_results
 from .inputs.options import Options

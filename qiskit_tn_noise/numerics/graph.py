@@ -30,6 +30,10 @@ class Graph:
         return Graph(num_sites, [(site, site + 1) for site in range(num_sites - 1)])
 
     @property
+    def is_path(self) -> bool:
+        return self.couplers == Graph.path(self.num_sites).couplers
+
+    @property
     def singles(self) -> list[Sites]:
         """Each site by itself."""
         return [(site,) for site in range(self.num_sites)]
@@ -47,6 +51,16 @@ class Graph:
         """The connected parts."""
         return sorted(tuple(sorted(piece)) for piece in rx.connected_components(self._graph))
 
+    def tree_from(self, root: int) -> list[tuple[int, int]]:
+        """The parent and child of each step of a breadth-first walk through the root's piece."""
+        steps: list[tuple[int, int]] = []
+        reached = [root]
+        for parent in reached:  # which grows on the way
+            children = [site for site in self.neighbours(parent) if site not in reached]
+            steps += [(parent, child) for child in children]
+            reached += children
+        return steps
+
     @cached_property
     def distances(self) -> np.ndarray:
         """The fewest couplers between each two sites; infinite between pieces."""
@@ -59,19 +73,23 @@ class Graph:
 
     def colour(self, sites: Sites) -> int:
         """A number that differs between any two couplers which share a site; 0 for one site."""
-        return self._colours.get(sites, 0)
+        return self._colours.get(tuple(sorted(sites)), 0)
+
+    @cached_property
+    def num_colours(self) -> int:
+        return 1 + max(self._colours.values(), default=0)
 
     @cached_property
     def _colours(self) -> dict[Sites, int]:
         # Greedy in the couplers' order, so that the colours of a chain alternate from 0.
-        colours = {}
+        colours: dict[Sites, int] = {}
         taken: list[set[int]] = [set() for _ in range(self.num_sites)]
         for a, b in self.couplers:
             used = taken[a] | taken[b]
             colours[a, b] = colour = min(set(range(len(used) + 1)) - used)
             taken[a].add(colour)
             taken[b].add(colour)
-        return dict(colours.items())
+        return colours
 
     def elimination_ranks(self) -> np.ndarray:
         """Each site's turn in an elimination that joins few sites: fewest neighbours first."""
@@ -102,7 +120,16 @@ class Tiling:
     def joints(self) -> list[Sites]:
         return [(a, b) for a, b in self.graph.couplers if self.tile_of[a] != self.tile_of[b]]
 
-    @property
+    @cached_property
+    def joints_at(self) -> list[list[int]]:
+        """For each tile, the indices among ``places`` of the joints that touch it."""
+        found: list[list[int]] = [[] for _ in self.tiles]
+        for index, joint in enumerate(self.joints, len(self.tiles)):
+            for site in joint:
+                found[self.tile_of[site]].append(index)
+        return found
+
+    @cached_property
     def places(self) -> list[Sites]:
         """Where the local model has its bricks, in time order."""
         return self.tiles + self.joints

@@ -23,7 +23,7 @@ from ..channels.layer import layer_gates
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..numerics.bricks import Brick, merge
-from ..numerics.graph import Graph, Sites
+from ..numerics.graph import Sites
 from ..numerics.pauli import ptm_from_kraus, reverse_sites
 
 Binds = Mapping[Parameter, Sequence[float]]
@@ -64,7 +64,7 @@ class LayerFinder:
 
     def __init__(self, profile: NoiseProfile) -> None:
         self.num_qubits = profile.num_qubits
-        self._graph = Graph.path(profile.num_qubits)
+        self._graph = profile.graph
         self.site_of = {qubit: site for site, qubit in enumerate(profile.physical_qubits)}
         self.steps: list[NoisyLayer] = []
         self._step_indices: dict[Any, int] = {}

@@ -145,7 +145,7 @@ def _draw(
         actions = noisy_layer(profile, layer)
         evolve = partial(evolve_sites, actions, max_bond or SITE_BOND)
         if one_sheet and channel.bricks is not None:
-            blocks = sheet_tiling(profile.layers[layer]).tiles
+            blocks = sheet_tiling(profile.layers[layer], profile.graph).tiles
             chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
             evolve = partial(chain.distribution)
         states, twirls = prepared_states(profile, settings), settings.by_sheet(settings.twirls)

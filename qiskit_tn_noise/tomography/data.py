@@ -13,6 +13,7 @@ from .. import archive
 from ..channels.layer import check_layers, check_physical_qubits
 from ..channels.profile_storage import decode_layer, encode_layer
 from ..errors import TNNoiseError
+from ..numerics.graph import Graph
 from .completeness import warn_if_incomplete
 from .data_storage import decode_settings, decode_shots, encode_settings, encode_shots
 from .settings import FIELDS, Settings
@@ -60,6 +61,7 @@ class TomographyData:
     ) -> None:
         self.layers = check_layers(layers)
         self.num_qubits: int = self.layers[0].num_qubits
+        self.graph = Graph.path(self.num_qubits)
         if layer_indices is None and len(self.layers) > 1:
             raise TNNoiseError("With several layers, give layer_indices: one for each setting.")
         self.settings = Settings(
@@ -189,13 +191,19 @@ class TomographyData:
 
     def select(self, which: np.ndarray | slice) -> TomographyData:
         """The settings picked by indices, a mask or a slice, with their shots."""
-        return self.from_settings(
+        return self.with_shots(self.settings.select(which), self.shots.select(which))
+
+    def with_shots(self, settings: Settings, shots: Shots) -> TomographyData:
+        # Other settings and shots of the same layers and qubits.
+        data = self.from_settings(
             self.layers,
-            self.settings.select(which),
-            self.shots.select(which),
+            settings,
+            shots,
             physical_qubits=self.physical_qubits,
             metadata=self.metadata,
         )
+        data.graph = self.graph
+        return data
 
     def merge(self, *others: TomographyData) -> TomographyData:
         """New data with these settings and then those of the others, from the same qubits.

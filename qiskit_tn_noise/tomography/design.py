@@ -9,6 +9,8 @@ from qiskit import QuantumCircuit
 from ..channels.layer import is_one_sheet, sheet_bricks
 from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
+from ..numerics.bricks import Brick
+from ..numerics.graph import Graph
 from ..numerics.pauli import STATES, batch_kron
 from .pulses import twin_phases
 from .rotations import FRAME_PTMS
@@ -35,6 +37,7 @@ def design_settings(
     *,
     states: str,
     depths: Iterable[int],
+    graph: Graph | None = None,
     locality: int | None = None,
     seed: int | np.random.Generator | None = None,
 ) -> Settings:
@@ -47,6 +50,7 @@ def design_settings(
         states: ``"sic"`` or ``"pauli"``.
         depths: With a depth above 1, every setting gets a random frame, deep ones get fresh twirls
             at each repeat, and settings come as twins with opposite pulse phases.
+        graph: The couplers; by default those of a chain.
         locality: 1, 2 or 3 for the local strategy: every setting of that many neighbours, repeated
             along the chain. It fixes the number of settings, and needs depths of at most 1.
         seed: Seeds the draw.
@@ -54,6 +58,7 @@ def design_settings(
     depths = check_depths(depths, layers)
     rng = np.random.default_rng(seed)
     pool, width = len(STATES[check_states(states)]), layers[0].num_qubits
+    graph = graph or Graph.path(width)
     applied = [depth for depth in depths if depth]
     num_settings = require_integer("num_settings", num_settings, len(applied), _MOST_SETTINGS)
     if locality is not None and (locality not in (1, 2, 3) or applied != [1]):
@@ -65,7 +70,7 @@ def design_settings(
         for position, depth in enumerate(applied):
             count = (num_settings + position) // len(applied)
             if applied != [1]:
-                part = _repeats(layer, depth, count, states, rng)
+                part = _repeats(layer, graph, depth, count, states, rng)
             elif locality is None:
                 part = _from_pairs(_balanced(3 * pool, count, width, rng), states, depth, rng)
             else:
@@ -124,7 +129,12 @@ def _calibration(states: str, num_settings: int, width: int, rng: np.random.Gene
 
 
 def _repeats(
-    layer: QuantumCircuit, depth: int, count: int, states: str, rng: np.random.Generator
+    layer: QuantumCircuit,
+    graph: Graph,
+    depth: int,
+    count: int,
+    states: str,
+    rng: np.random.Generator,
 ) -> Settings:
     """Settings that repeat a random frame and the layer."""
     copies = 2 if count >= FEWEST_FOR_TWINS else 1
@@ -132,9 +142,9 @@ def _repeats(
     pairs = _balanced(3 * len(STATES[states]), distinct, width, rng)
     settings = _from_pairs(pairs, states, depth, rng)
     settings.frames[:] = _balanced(len(FRAME_PTMS), distinct, width, rng)
-    _guide_bases(settings, layer, depth, rng)
+    _guide_bases(settings, sheet_bricks(layer, graph), depth, rng)
     if depth > DEEPEST_UNTWIRLED:
-        _draw_twirls(settings, Twirl.of(layer), rng)
+        _draw_twirls(settings, Twirl.of(layer, graph), rng)
     if copies == 2:
         settings = settings.select(np.arange(count) // 2)
         phases = settings.by_sheet(settings.phases)
@@ -156,10 +166,10 @@ def _draw_twirls(settings: Settings, twirl: Twirl, rng: np.random.Generator) -> 
 
 
 def _guide_bases(
-    settings: Settings, layer: QuantumCircuit, depth: int, rng: np.random.Generator
+    settings: Settings, tiles: Sequence[Brick], depth: int, rng: np.random.Generator
 ) -> None:
     """Redraw most bases, favouring those in which the ideal final state has signal."""
-    for brick in sheet_bricks(layer):
+    for brick in tiles:
         state, frame = np.ones((len(settings), 1, 1)), np.ones((len(settings), 1, 1))
         for site in brick.sites:
             vectors = STATES[settings.states][settings.preparations[:, site], :, None]

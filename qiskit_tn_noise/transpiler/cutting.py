@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from ..channels.layer import STANDS_FOR_EQUIVALENTS
 from ..errors import TNNoiseWarning
-from .equivalents import UNIFIED, two_qubit_gates, unified
+from ..numerics.graph import Graph
+from .equivalents import two_qubit_gates, unified
 from .events import BARRIER, Catalog, Timeline
 from .finding import on_one_chain
 from .gates import Placed, Run
@@ -50,9 +52,9 @@ def cut_flat(
     device: Device,
 ) -> LayeredCircuit:
     """:func:`cut_circuit` for a circuit that has been read, and is known to lie on the chain."""
-    catalog = Catalog(len(chain))
+    catalog = Catalog(Graph.path(len(chain)))
     known = known_patterns(known_layers, chain, catalog, device)
-    if any(layer.name == UNIFIED for layer in known_layers):
+    if any(layer.metadata.get(STANDS_FOR_EQUIVALENTS) for layer in known_layers):
         gates = (gate for layer in known_layers for gate in two_qubit_gates(flatten(layer)))
         flat = unified(flat, (Placed(op, (chain[a], chain[b])) for op, (a, b) in gates))
     timeline = catalog.timeline(flat, chain, waits=True)
@@ -89,7 +91,7 @@ def _cut(
 ) -> list[Pattern]:
     """The pattern of each step. New layers are numbered from ``num_known``."""
     if any(len(pattern.steps) > 1 for pattern in known) and (
-        whole := cover(Track(timeline.events, catalog.num_sites), known)
+        whole := cover(Track(timeline.events, catalog.graph), known)
     ):
         return whole  # a layer of several steps may have barriers inside
     by_step = {p.steps[0]: p for p in reversed(known) if len(p.steps) == 1}
@@ -127,7 +129,7 @@ def _cover_briefly(track: Track, layers: Mapping[Step, Pattern]) -> list[Step] |
 def _runs(timeline: Timeline, patterns: Sequence[Pattern]) -> list[list[Run]]:
     """Put each one-qubit gate into the last sheet before the next event on its site."""
     width = len(timeline.after)
-    track = Track(timeline.events, width)
+    track = Track(timeline.events, timeline.graph)
     runs: list[list[Run]] = [[[] for _ in range(width)] for _ in range(len(patterns) + 1)]
     position, barriers = track.advance((0,) * width, ())
     for _, sites, before in (track.events[index] for index in barriers):

@@ -26,9 +26,6 @@ from ..numerics.pauli import reverse_sites
 from .gates import Placed, unitary_of
 from .reading import FlatCircuit, flatten
 
-#: The name of a layer whose gates also stand in for their equivalents.
-UNIFIED = "unified_layer"
-
 
 def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
     for placed in flat.operations:

@@ -16,6 +16,7 @@ from qiskit.circuit import Instruction
 from ..channels.definitions import is_unbound, same_unitary
 from ..channels.layer import refuse_stretch
 from ..errors import TNNoiseError
+from ..numerics.graph import Graph, Sites
 from ..numerics.pauli import reverse_sites
 from .gates import Placed, Run, unitary_of
 from .padding import is_echo
@@ -37,6 +38,7 @@ class Timeline(NamedTuple):
 
     events: list[Event]
     after: list[Run]
+    graph: Graph
 
 
 class Kind(NamedTuple):
@@ -47,13 +49,14 @@ class Kind(NamedTuple):
 
 
 class Catalog:
-    """Numbers the kinds on a chain, so that several circuits and layers can be compared."""
+    """Numbers the kinds on a graph, so that several circuits and layers can be compared."""
 
-    def __init__(self, num_sites: int) -> None:
-        self.num_sites = num_sites
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self.num_sites = graph.num_sites
         self.kinds: list[Kind] = []
         self._seen: dict[tuple, int] = {}
-        self._gates: dict[tuple[str, int], list[tuple[np.ndarray, int]]] = {}
+        self._gates: dict[tuple[str, Sites], list[tuple[np.ndarray, int]]] = {}
 
     def gate(self, operation: Instruction, sites: tuple[int, ...]) -> int:
         """The kind of a two-qubit gate. A symmetric gate is one kind in both directions."""
@@ -68,7 +71,7 @@ class Catalog:
         key = (operation.name, sites, unitary.tobytes())
         if key not in self._seen:
             unitary = reverse_sites(unitary, 2) if sites[0] < sites[1] else unitary
-            similar = self._gates.setdefault((operation.name, min(sites)), [])
+            similar = self._gates.setdefault((operation.name, tuple(sorted(sites))), [])
             kind = next((k for other, k in similar if same_unitary(unitary, other)), None)
             if kind is None:
                 kind = len(self.kinds)
@@ -133,7 +136,7 @@ class Catalog:
                     pending[sites[0]].append(operation)
                 elif waits and not flat.scheduled and operation.params[0] != 0:
                     add(self.wait([operation], sites[0]), sites)
-        return Timeline(events, pending)
+        return Timeline(events, pending, self.graph)
 
 
 def _echoes(stretch: Sequence[Placed]) -> dict[int, Run]:

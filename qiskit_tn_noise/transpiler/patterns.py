@@ -37,7 +37,7 @@ class Pattern:
 
     @classmethod
     def from_timeline(cls, layer: int, timeline: Timeline, catalog: Catalog) -> Pattern:
-        track = Track(timeline.events, catalog.num_sites)
+        track = Track(timeline.events, catalog.graph)
         identity = np.eye(2, dtype=complex)
         first = np.tile(identity, (catalog.num_sites, 1, 1))
         carried = first.copy()

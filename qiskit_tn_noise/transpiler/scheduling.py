@@ -11,6 +11,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import combinations
 from typing import TypeVar
 
+import numpy as np
+
+from ..numerics.graph import Graph
 from .events import BARRIER, Event, Timeline
 
 #: The kinds that run at once.
@@ -29,14 +32,15 @@ MAX_PRUNED_LAYERS = 24
 class Track:
     """Events as one queue a site."""
 
-    def __init__(self, events: Sequence[Event], num_sites: int) -> None:
+    def __init__(self, events: Sequence[Event], graph: Graph) -> None:
         self.events = events
-        self.queues: list[list[int]] = [[] for _ in range(num_sites)]
+        self.graph = graph
+        self.queues: list[list[int]] = [[] for _ in range(graph.num_sites)]
         for index, event in enumerate(events):
             for site in event.sites:
                 self.queues[site].append(index)
         self.sites = {event.kind: event.sites for event in events if event.kind != BARRIER}
-        self.start = self.advance((0,) * num_sites, ())[0]
+        self.start = self.advance((0,) * graph.num_sites, ())[0]
         self.end = tuple(map(len, self.queues))
 
     def ready(self, position: Sequence[int]) -> list[int]:
@@ -108,23 +112,26 @@ class Track:
         return self.search(moves)
 
     def parallel_schedules(self) -> list[list[Step]]:
-        """As soon and as late as possible, freely and with even and odd couplers in turn."""
+        """As soon and as late as possible, freely and with the couplers' colours in turn."""
+        colours = {
+            kind: self.graph.colour(sites) for kind, sites in self.sites.items() if len(sites) == 2
+        }
 
-        def alternate(first: int) -> Callable[[Step, int], Step]:
-            parity = first
-
+        def by_colour(colour: int) -> Callable[[Step, int], Step]:
             def choose(ready: Step, _: int) -> Step:
-                nonlocal parity
-                gates = {kind for kind in ready if len(self.sites[kind]) == 2}
-                if not any(min(self.sites[kind]) % 2 == parity for kind in gates):
-                    parity ^= 1
-                return ready - {kind for kind in gates if min(self.sites[kind]) % 2 != parity}
+                nonlocal colour
+                waiting = {colours[kind] for kind in ready if kind in colours}
+                for _ in range(self.graph.num_colours):
+                    if colour in waiting:
+                        break
+                    colour = (colour + 1) % self.graph.num_colours
+                return frozenset(kind for kind in ready if colours.get(kind, colour) == colour)
 
             return choose
 
         schedules = []
-        for track, order in ((self, 1), (Track(self.events[::-1], len(self.queues)), -1)):
-            for choose in (lambda ready, _: ready, alternate(0), alternate(1)):
+        for track, order in ((self, 1), (Track(self.events[::-1], self.graph), -1)):
+            for choose in (lambda ready, _: ready, *map(by_colour, range(self.graph.num_colours))):
                 schedules.append((track.greedy(choose) or [])[::order])
         return schedules
 
@@ -176,9 +183,10 @@ def _partition(tracks: Sequence[Track]) -> set[Step]:
     if len(sites) > MAX_PRUNED_LAYERS * MAX_STRETCH:
         return set(layer_of.values())
 
-    def distance(pair: tuple[int, int]) -> tuple[int, int]:
-        gap = abs(min(sites[pair[0]]) - min(sites[pair[1]]))
-        return gap % 2, gap
+    def distance(pair: tuple[int, int]) -> tuple[bool, float]:
+        """Near kinds come first, and before all others those that lie as in one brickwork layer."""
+        gap = tracks[0].graph.distances[min(sites[pair[0]]), min(sites[pair[1]])]
+        return np.isfinite(gap) and gap % 2 == 1, gap
 
     def runs_with(track: Track, layers: dict[int, Step]) -> bool:
         def choose(ready: Step, _: int) -> Step:
@@ -196,7 +204,7 @@ def _partition(tracks: Sequence[Track]) -> set[Step]:
 
 
 def split_tracks(timeline: Timeline) -> list[Track]:
-    """The stretches between barriers across the whole chain."""
+    """The stretches between barriers across all sites."""
     width = len(timeline.after)
     stretches: list[list[Event]] = [[]]
     for event in timeline.events:
@@ -204,4 +212,4 @@ def split_tracks(timeline: Timeline) -> list[Track]:
             stretches.append([])
         else:
             stretches[-1].append(event)
-    return [Track(events, width) for events in stretches if events]
+    return [Track(events, timeline.graph) for events in stretches if events]

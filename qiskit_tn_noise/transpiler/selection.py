@@ -6,9 +6,11 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
+from ..channels.layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
+from ..numerics.graph import Graph, Sites
 from .cutting import cut_flat
-from .equivalents import UNIFIED, representatives, two_qubit_gates, unified
+from .equivalents import representatives, two_qubit_gates, unified
 from .events import Catalog
 from .finding import on_one_chain
 from .native import Device
@@ -35,7 +37,8 @@ def select_layers(
     flats = [flatten(circuit, device.seconds) for circuit in circuits]
     flats, chain = on_one_chain(flats, physical_qubits, device)
     as_written = flats
-    waits, name = True, "layer"
+    waits = True
+    is_unified = False
     catalog, steps = _palette(flats, chain, waits)
     names = {gate.operation.name for flat in flats for gate in two_qubit_gates(flat)}
     if len(steps) > max_layers or (len(steps) > 2 and len(names) > 1):
@@ -44,7 +47,9 @@ def select_layers(
         fewer = _palette(merged, chain, waits)
         simpler = len(fewer[0].kinds) < len(catalog.kinds)
         if simpler and (len(fewer[1]) < len(steps) or len(steps) > max_layers):
-            flats, (catalog, steps), name = merged, fewer, UNIFIED
+            flats = merged
+            catalog, steps = fewer
+            is_unified = True
     if len(steps) > max_layers and any(len(kind.sites) == 1 for kind in catalog.kinds):
         waits = False
         catalog, steps = _palette(flats, chain, waits)
@@ -55,7 +60,10 @@ def select_layers(
             f"but max_layers is {max_layers}. Raise it, or transpile to fewer kinds of two-qubit "
             "gate: each angle counts as one."
         )
-    layers = [catalog.layer(step).copy(name) for step in (steps if exact else covering)]
+    layers = [catalog.layer(step) for step in (steps if exact else covering)]
+    for layer in layers if is_unified else ():
+        layer.name = UNIFIED_NAME
+        layer.metadata[STANDS_FOR_EQUIVALENTS] = True
     # Mitigation cuts each circuit on its own, and must not meet a new layer then.
     for flat in as_written if exact else ():
         with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):
@@ -68,20 +76,20 @@ def _palette(
     circuits: Sequence[FlatCircuit], chain: Sequence[int], waits: bool
 ) -> tuple[Catalog, list[Step]]:
     """The distinct layers in order of first use; the idle layer if there is none."""
-    catalog = Catalog(len(chain))
+    catalog = Catalog(Graph.path(len(chain)))
     timelines = [catalog.timeline(flat, chain, waits=waits) for flat in circuits]
     plan = schedule([track for timeline in timelines for track in split_tracks(timeline)])
     return catalog, list(dict.fromkeys(step for steps in plan for step in steps)) or [frozenset()]
 
 
 def _covering_steps(catalog: Catalog) -> list[Step]:
-    """Full layers on the even and on the odd couplers that hold every kind, and the idle layer."""
+    """For each colour of coupler, full layers that hold every kind; and the idle layer."""
     steps = []
-    for parity in (0, 1):
-        couplers: dict[int, list[int]] = {}
+    for colour in range(catalog.graph.num_colours):
+        couplers: dict[Sites, list[int]] = {}
         for index, kind in enumerate(catalog.kinds):
-            if min(kind.sites) % 2 == parity:
-                couplers.setdefault(min(kind.sites), []).append(index)
+            if catalog.graph.colour(kind.sites) == colour:
+                couplers.setdefault(tuple(sorted(kind.sites)), []).append(index)
         for turn in range(max(map(len, couplers.values()), default=0)):
             steps.append(frozenset(kinds[turn % len(kinds)] for kinds in couplers.values()))
     return [*steps, frozenset()]

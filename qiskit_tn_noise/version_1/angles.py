@@ -6,18 +6,18 @@ import numpy as np
 
 from ..numerics.pauli import PAULIS
 from ..tomography.rotations import BASIS_UNITARIES
-from .cut.cutting import LayeredCircuit
-from .plan import Plan
-from .twirl import BLOCK, Twirl
+from .cut.cutting_v1 import LayeredCircuitV1
+from .plan_v1 import PlanV1
+from .twirl_v1 import BLOCK, TwirlV1
 
 
 def draw_angles(
-    cut: LayeredCircuit, sheets: np.ndarray, plan: Plan, rng: np.random.Generator
+    cut: LayeredCircuitV1, sheets: np.ndarray, plan: PlanV1, rng: np.random.Generator
 ) -> np.ndarray:
     """The angles ``(settings, parameters)``, given the sheets of each set of parameter values."""
     twirls = []
     if plan.twirled:
-        by_layer = [Twirl.of(layer) for layer in cut.layers]
+        by_layer = [TwirlV1.of(layer) for layer in cut.layers]
         twirls = [by_layer[index] for index in cut.sequence]
     points = zip(sheets, plan.bases, plan.repeats, strict=True)
     dressed = np.concatenate([_dressed_sheets(*point, twirls, rng) for point in points])
@@ -28,7 +28,7 @@ def _dressed_sheets(
     sheets: np.ndarray,
     bases: np.ndarray,
     repeats: np.ndarray,
-    twirls: Sequence[Twirl],
+    twirls: Sequence[TwirlV1],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The unitaries ``(settings, steps + 1, sites, 2, 2)`` with twirls and basis changes."""

@@ -10,10 +10,10 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from .angles import draw_angles
-from .bases import allocate
-from .cut.cutting import LayeredCircuit
+from .bases_v1 import allocate
+from .cut.cutting_v1 import LayeredCircuitV1
 from .digest import describe, pub_bytes
-from .plan import TWIRL_MARGIN, Plan, make_plan
+from .plan_v1 import TWIRL_MARGIN, PlanV1, make_plan
 
 MAX_BASES = 512
 # By default, wider chains were always twirled.
@@ -39,7 +39,7 @@ class Pub(NamedTuple):
         shots: From the folder, if this PUB's shots are there.
     """
 
-    cut: LayeredCircuit
+    cut: LayeredCircuitV1
     template: QuantumCircuit
     points: np.ndarray
     modified: Callable[[bool], list[list[Any]]]
@@ -59,7 +59,7 @@ def find_call(
     twirl: bool | None,
     max_bases: int | None,
     refitted: bool,
-) -> list[tuple[Plan, np.ndarray]] | None:
+) -> list[tuple[PlanV1, np.ndarray]] | None:
     """The plan and the angles of each PUB, or None if these PUBs are not those that ran.
 
     Args:
@@ -95,7 +95,7 @@ def find_call(
     return next((choice for found, choice in tried if found == digest), None)
 
 
-def _plans(pub: Pub, twirl: bool | None, max_bases: int, refitted: bool) -> Iterator[Plan]:
+def _plans(pub: Pub, twirl: bool | None, max_bases: int, refitted: bool) -> Iterator[PlanV1]:
     """The distinct plans that have the folder's numbers of settings and shots."""
     if twirl is None and not pub.cut.sequence:
         twirl = False

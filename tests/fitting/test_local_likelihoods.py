@@ -11,11 +11,13 @@ from qiskit_tn_noise.channels.layer import sheet_bricks, sheet_tiling
 from qiskit_tn_noise.channels.marginals import from_marginals, marginals
 from qiskit_tn_noise.fitting.likelihood.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.likelihood.detectors import DetectorLikelihood
+from qiskit_tn_noise.fitting.likelihood.mean_field import Batch
 from qiskit_tn_noise.fitting.likelihood.residuals import pearson
-from qiskit_tn_noise.fitting.likelihood.tile_windows import Batch
+from qiskit_tn_noise.fitting.likelihood.tile_windows import pair_windows, triple_windows
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.solver.layout import initial_parameters, lower_bounds
 from qiskit_tn_noise.fitting.solver.sparse_matrix import Block, SparseMatrix
+from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.pauli import PAULIS
 from qiskit_tn_noise.tomography import rotations
 from qiskit_tn_noise.tomography.design import design_settings
@@ -41,7 +43,7 @@ def random_problem(pattern, depths, rng, settings=6):
     n = layer.num_qubits
     design = design_settings([layer], settings, states="sic", depths=depths, seed=rng)
     shots = Shots.from_bits(rng.integers(2, size=(len(design), 3, n)), n)
-    blank = initial_parameters(n, [layer], "local", None)
+    blank = initial_parameters(Graph.path(n), [layer], "local", None)
     values = rng.normal(0, 0.01, len(blank.values))
     values = np.where(lower_bounds(blank) == 0, np.abs(values) / 3, values)
     return TomographyData.from_settings(layer, design, shots), replace(blank, values=values)
@@ -87,14 +89,16 @@ def test_gradient_of_repeats_and_detectors(pattern):
 @pytest.mark.parametrize("pattern", [".xe.", "z.x.", "x.e.z"])
 def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
     rng, layer = np.random.default_rng(3), layer_of(pattern)
-    n, tiles = layer.num_qubits, sheet_bricks(layer)
+    n, tiles = layer.num_qubits, sheet_bricks(layer, Graph.path(layer.num_qubits))
     operations = mixed_operations(n, rng)
-    tiling = sheet_tiling(layer)
+    tiling = sheet_tiling(layer, Graph.path(n))
     noise = from_marginals(tiling, marginals(Channel.from_local(n, operations), tiling.places))
     count = 3 if n < 8 else 1
     settings = design_settings([layer], count, states="pauli", depths=[32], seed=rng)
     settings.twirls *= twirled
-    predicted = Batch(settings, tiles, [b.ptm for b in noise], SPAM.ideal(n)).pair_outcomes()
+    batch = Batch(settings, tiling, tiles, [b.ptm for b in noise], SPAM.ideal(n))
+    triples = batch.triple_outcomes(triple_windows(tiling))
+    predicted = batch.pair_outcomes(pair_windows(tiling), triples)
     maps = [(dense_channel(len(q), [(op, range(len(q)))]), q) for op, q in operations]
 
     def turn(state, unitaries):

@@ -9,6 +9,7 @@ from qiskit.quantum_info import Statevector
 
 from qiskit_tn_noise import TEM
 from qiskit_tn_noise.mitigation.measurement.plan import readout_flips
+from qiskit_tn_noise.numerics.graph import Graph
 
 PROFILE = Device.random(3, 0, strength=1).profile
 
@@ -39,7 +40,7 @@ def outcomes(circuit, over_rotation, true_last_sheet):
 @pytest.mark.parametrize("twirl", [False, True])
 def test_twins_give_the_ideal_outcomes_and_cancel_pulse_errors_to_first_order(twirl):
     exact, circuits = circuits_to_run(twirl)
-    flips = readout_flips(3)[: len(circuits)] @ [1, 2, 4] * twirl
+    flips = readout_flips(Graph.path(3))[: len(circuits)] @ [1, 2, 4] * twirl
     unflipped = np.arange(8) ^ flips[:, None]
 
     def errors(over_rotation):
@@ -54,7 +55,7 @@ def test_twins_give_the_ideal_outcomes_and_cancel_pulse_errors_to_first_order(tw
 
 
 def test_any_four_neighbours_take_all_their_flips_equally_often():
-    flips = readout_flips(11)
+    flips = readout_flips(Graph.path(11))
     assert np.all(flips[::2] != flips[1::2])
     for first in range(8):
         patterns = flips[:, first : first + 4] @ [1, 2, 4, 8]

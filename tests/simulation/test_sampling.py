@@ -113,7 +113,7 @@ def test_shots_past_the_first_byte():
 def test_the_default_bond_is_far_within_shot_noise_at_depth_32():
     case = Case(brickwork_layers(8, RZZGate(0.9))[0], 32, 1)
     profile, settings = case.profile, case.settings
-    blocks = [brick.sites for brick in sheet_bricks(profile.layers[0])]
+    blocks = [brick.sites for brick in sheet_bricks(profile.layers[0], profile.graph)]
     tensors, loss = BlockChain(blocks, noisy_layer(profile, 0), sampling.BLOCK_BOND).distribution(
         prepared_states(profile, settings)[0],
         FRAME_PTMS[settings.frames[0]],

@@ -9,8 +9,8 @@ from ...channels.generators import generators
 from ...channels.twirl import Twirl
 from ...numerics.graph import Graph
 from ...numerics.pauli import COMMUTATION, LETTERS, batch_kron
+from ..likelihood.mean_field import Batch
 from ..likelihood.residuals import score_moments, score_test
-from ..likelihood.tile_windows import Batch, window_sites
 from ..likelihood.window_derivatives import far_paulis
 from ..likelihood.window_likelihood import Survey, WindowLikelihood
 from .findings import CROSSTALK
@@ -30,15 +30,14 @@ def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, surv
     A twirl makes that a weak Pauli error, whose effect the fit of twirled repeats takes in. So it
     is tolerated where there are such repeats, and their other tests have the last word.
     """
-    data, tiles = windows.data, windows.tiles
-    twirl = Twirl.of(data.layers[windows.layer]) if data.settings.twirls.any() else None
+    data = windows.data
+    twirl = Twirl.of(data.layers[windows.layer], data.graph) if data.settings.twirls.any() else None
     num_tests = sum(scores.shape[1] for scores in survey.far_rotations.values())
     for number, scores in survey.far_rotations.items():
-        sites = window_sites(tiles, windows.windows[number])
-        for label, p_value, angle in zip(
-            far_paulis(len(sites))[0], *score_test(scores), strict=True
-        ):
-            letters = {site: p for site, p in zip(sites, label, strict=True) if p != "I"}
+        window = windows.windows[number]
+        labels, _ = far_paulis(data.graph, window)
+        for label, p_value, angle in zip(labels, *score_test(scores), strict=True):
+            letters = {site: p for site, p in zip(window.sites, label, strict=True) if p != "I"}
             miss = Miss.of_rotation(angle)
             is_harmless = (
                 len(letters) == 3
@@ -102,14 +101,16 @@ def distant_rotation_scores(
         information.append(np.einsum("skzj,sz->skj", change**2, scatter))
     # The same rotation turns site j by the state of site i.
     slopes, expected = (np.concatenate(part, axis=1) for part in (by_setting, information))
-    return score_moments(slopes + slopes.mT, expected + expected.mT)
+    moments = score_moments(slopes + slopes.mT, expected + expected.mT)
+    in_site_order = np.argsort(np.repeat(np.concatenate(batch.tiling.tiles), 3), kind="stable")
+    return moments[:, in_site_order[:, None], in_site_order]
 
 
-def check_distant_rotations(verdict: Verdict, layer: int, scores: np.ndarray) -> None:
+def check_distant_rotations(verdict: Verdict, graph: Graph, layer: int, scores: np.ndarray) -> None:
     """Judge summed ``distant_rotation_scores``, for every two sites that are not neighbours."""
-    n = scores.shape[1] // 3
+    n = graph.num_sites
     p_values, angles = (x.reshape(n, 3, n, 3).swapaxes(1, 2) for x in score_test(scores))
-    for a, b in np.transpose(Graph.path(n).distant_pairs()).tolist():
+    for a, b in np.transpose(graph.distant_pairs()).tolist():
         best = p_values[a, b].argmin()
         miss = Miss.of_rotation(angles[a, b].flat[best])
         verdict.add(9 * p_values[a, b].flat[best], CROSSTALK, layer, (a, b), miss=miss)

@@ -12,8 +12,8 @@ from ...numerics.light_cone import brick_outcomes
 from ...tomography.data import TomographyData
 from ..likelihood.input_states import evolved_states, input_states
 from ..likelihood.site_windows import window_losses, windows
+from .correlations import Covariances, check_distant_pairs
 from .goodness import Comparison, Verdict
-from .local_checks import check_distant_pairs, store_covariances
 
 # Narrower than the likelihood's windows: fewer outcomes make a sharper test, and name the place.
 _CHECKED_SITES = 4
@@ -42,12 +42,7 @@ def layer_data(data: TomographyData, layer: int) -> TomographyData:
     indices = settings_of(data, layer)
     own = data if len(indices) == len(data) else data.select(indices)  # large data is not copied
     is_twin = own.settings.twins()
-    return TomographyData.from_settings(
-        own.layers,
-        own.settings.select(~is_twin),
-        own.shots.pooled(is_twin),
-        physical_qubits=own.physical_qubits,
-    )
+    return own.with_shots(own.settings.select(~is_twin), own.shots.pooled(is_twin))
 
 
 def advantage(rival: np.ndarray, own: np.ndarray) -> float:
@@ -140,7 +135,7 @@ class HeldOut:
             verdict.compare(Comparison(name, tuple(run), *arrays, fitted * len(run), draws))
         # The covariance of sites that share no window is known only if no gates can link them.
         if max(map(len, layer_blocks(data.layers[self.layer]))) <= 2 or len(self.windows) == 1:
-            linked = np.zeros((len(data), width, 6))
+            covariances = Covariances(data.graph, len(data))
             for run, whole in zip(self.windows, self.predicted, strict=True):
-                store_covariances(linked, slice(None), run.start, whole)
-            check_distant_pairs(verdict, data, name, linked)
+                covariances.store(slice(None), run, whole)
+            check_distant_pairs(verdict, data, name, covariances)

@@ -77,7 +77,7 @@ def fit_detectors(data: TomographyData) -> SPAM:
     if not (data.depths == 0).any():
         raise TNNoiseError("The data has no calibration. Add settings of depth 0.")
     likelihood = DetectorLikelihood(data)
-    parameters = initial_parameters(data.num_qubits, [], "pauli", None)
+    parameters = initial_parameters(data.graph, [], "pauli", None)
     frozen = likelihood.unseen(parameters) | (families(parameters) == "preparation")
     prior = wide_prior(parameters, frozen)
     parameters = descend([likelihood], parameters, prior, tolerance=1e-3)

@@ -4,14 +4,16 @@ Index legend: s setting, z outcome, k term.
 """
 
 from functools import cache, reduce
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
+from ...numerics.graph import Graph, Sites
 from ...numerics.pauli import LETTERS, PAULIS, STATES, batch_kron
-from .tile_windows import Batch, window_sites
-from .window_kernels import differentiate
+from .mean_field import Batch, edge_entries
+from .tile_windows import Window
+from .window_kernels import Variations, differentiate
 
 
 class WindowDerivatives(NamedTuple):
@@ -32,64 +34,65 @@ class WindowDerivatives(NamedTuple):
 
 def differentiate_window(
     batch: Batch,
-    window: range,
+    window: Window,
     brick_derivatives: list[np.ndarray],
     povm_derivatives: np.ndarray | None,
     weights: np.ndarray,
     try_far_rotations: bool,
 ) -> WindowDerivatives:
     """``brick_derivatives`` are ``(k, entries)`` for each brick, and ``weights`` ``(s, z)``."""
-    sites, program = window_sites(batch.tiles, window), batch.program(window)
+    sites = list(window.sites)
+    steps = batch.steps(window)
     count, outcomes = weights.shape
-    factors = np.zeros((count, len(program.steps), max(256, 4 * batch.depth)))
-    entries = []
-    for step, owner in enumerate(program.owners):
+    factors = np.zeros((count, len(steps), max(256, 4 * batch.depth)))
+    counts = np.zeros(len(steps), dtype=int)
+    entries, directions = {}, []
+    for number, (_, _, owner, outside) in enumerate(steps):
+        if owner is None:
+            continue
         own: np.ndarray = np.arange(batch.noise[owner].size)
-        if step in program.outside:
-            factor, own = program.outside[step], own.reshape(4, 4, 4, 4)
-            is_left = owner - len(batch.tiles) < window.start
-            own = own[0].transpose(1, 0, 2) if is_left else own[:, 0].transpose(2, 0, 1)
+        if outside is not None:
+            factor = batch.mean_field[owner][outside]
+            own = edge_entries(own, outside).ravel()
         else:
             factor = batch.ideal_repeats[owner] if owner < len(batch.tiles) else np.eye(16)[None]
-        factors[:, step, : factor[0].size] = factor.reshape(len(factor), -1)
-        entries.append(own.ravel())
-    directions = [brick_derivatives[o][:, e] for o, e in zip(program.owners, entries, strict=True)]
-    counts = np.array([len(direction) for direction in directions])
+        factors[:, number, : factor[0].size] = factor.reshape(len(factor), -1)
+        entries[number, owner] = own
+        directions.append(brick_derivatives[owner][:, own].ravel())
+        counts[number] = len(brick_derivatives[owner])
 
     states = np.repeat(batch.states[sites, :, None], 1 + len(sites), axis=2)
     for offset, site in enumerate(sites):
         ideal = STATES[batch.settings.states][batch.settings.preparations[:, site]]
         states[offset, :, 1 + offset] = ideal * [0, -2, -2, -2]
-    rotations = far_paulis(len(sites))[1]
+    rotations = far_paulis(batch.tiling.graph, window)[1][: None if try_far_rotations else 0]
     final, jacobian, by_entry, scores = differentiate(
         reduce(batch_kron, states[..., None])[..., 0].copy(),
-        *(program.effects, program.matrices, program.steps, program.twirls, factors),
-        np.concatenate([direction.ravel() for direction in directions]),
-        counts,
+        batch.kernel_inputs(window, steps),
+        Variations(factors, np.concatenate(directions), counts, rotations),
         np.pad(weights, [(0, 0), (0, 16 - outcomes)]),
-        rotations if try_far_rotations else rotations[:0],
     )
-    *by_terms, by_preparation = np.split(jacobian[..., :outcomes], np.cumsum(counts), axis=1)
-    weighted = {owner: np.zeros((count, batch.noise[owner].size)) for owner in program.owners}
-    for step, owner in enumerate(program.owners):
-        weighted[owner][:, entries[step]] = by_entry[:, step, : len(entries[step])]
+    *by_step, by_preparation = np.split(jacobian[..., :outcomes], np.cumsum(counts), axis=1)
+    by_terms, weighted = {}, {}
+    for (number, owner), own in entries.items():
+        by_terms[owner] = by_step[number]
+        weighted[owner] = np.zeros((count, batch.noise[owner].size))
+        weighted[owner][:, own] = by_entry[:, number, : len(own)]
     by_spam = np.empty((count, 0, outcomes))
     if povm_derivatives is not None:
         by_spam = _by_readout(batch, sites, final, povm_derivatives)
         by_spam[:, :: povm_derivatives.shape[1]] = by_preparation
-    return WindowDerivatives(
-        dict(zip(program.owners, by_terms, strict=True)), by_spam, weighted, scores[..., :outcomes]
-    )
+    return WindowDerivatives(by_terms, by_spam, weighted, scores[..., :outcomes])
 
 
 def _by_readout(
-    batch: Batch, sites: range, final: np.ndarray, povm_derivatives: np.ndarray
+    batch: Batch, sites: list[int], final: np.ndarray, povm_derivatives: np.ndarray
 ) -> np.ndarray:
     count, terms, blocks = len(final), povm_derivatives.shape[1], []
     for offset, site in enumerate(sites):
         # The effects of the sites before this one are in `final` already.
         rest = final = final.reshape(count, 2**offset, 4, -1)
-        after = reduce(batch_kron, batch.effects[site + 1 : sites.stop], np.ones((count, 1, 1)))
+        after = reduce(batch_kron, batch.effects[sites[offset + 1 :]], np.ones((count, 1, 1)))
         rest = (rest.reshape(count, 4 * 2**offset, -1) @ after.mT).reshape(count, 2**offset, 4, -1)
         effects = povm_derivatives[site].transpose(1, 0, 2, 3)[batch.settings.bases[:, site]]
         block = effects.reshape(count, -1, 4) @ rest.transpose(0, 2, 1, 3).reshape(count, 4, -1)
@@ -99,20 +102,27 @@ def _by_readout(
     return np.concatenate(blocks, axis=1)
 
 
-@cache
-def far_paulis(width: int) -> tuple[list[str], np.ndarray]:
-    """The Paulis that reach past neighbours: those of three sites, and pairs further apart.
+def far_paulis(graph: Graph, window: Window) -> tuple[list[str], np.ndarray]:
+    """The Paulis that reach past neighbours: on three connected sites, or two that are not coupled.
 
-    Returns their labels in site order, and for each the pairs of entries (from, to) of a Pauli
-    vector that its rotation turns into each other.
+    Returns their labels in the window's order, and for each the pairs of entries (from, to) of a
+    Pauli vector that its rotation turns into each other.
     """
+    pairs = combinations(enumerate(window.sites), 2)
+    couplers = frozenset((i, j) for (i, a), (j, b) in pairs if graph.holds((a, b)))
+    return _far_paulis(len(window.sites), couplers)
+
+
+@cache
+def _far_paulis(width: int, couplers: frozenset[Sites]) -> tuple[list[str], np.ndarray]:
     results = PAULIS[np.arange(4)[:, None] ^ np.arange(4)]
     phases = np.einsum("aij,bjk,abki->ab", PAULIS, PAULIS, results) / 2
     labels, pairs = [], []
     for index, letters in enumerate(product(range(4), repeat=width)):
         label = "".join(LETTERS[letter] for letter in letters)
-        span = len(label.strip("I"))
-        if span == 3 or (span > 3 and np.count_nonzero(letters) == 2):
+        support = np.flatnonzero(letters).tolist()
+        coupled = len(couplers.intersection(combinations(support, 2)))
+        if (len(support) == 2 and not coupled) or (len(support) == 3 and coupled >= 2):
             sources = np.flatnonzero(reduce(np.kron, phases[list(letters)]).imag > 0.5)
             labels.append(label)
             pairs.append(np.c_[sources, sources ^ index])

@@ -1,14 +1,9 @@
 """Compiled evolution of a few sites' Pauli vector through repeated bricks, and its adjoint.
 
-A setting's matrices lie flat in one row of ``matrices``. Each row of ``steps`` describes one brick
-of a repeat: the size of the vector's part before it, its dimension, where its matrix starts, and
-how far that start moves with each repeat (0 unless the matrix changes with time).
-
-A setting's row of ``twirls`` holds the index of the window's Pauli ahead of each repeat, and then of
-the one ahead of the measurement.
-
 The adjoint carries the up to 16 outcomes of a window at once, as the lanes of a vector.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -18,6 +13,41 @@ from .simd import combine, combine4
 
 # The commutation signs of the Paulis of three sites. Two lookups serve the widest window.
 _SIGNS = np.kron(np.kron(COMMUTATION, COMMUTATION), COMMUTATION)
+
+
+class KernelInputs(NamedTuple):
+    """The circuits of some settings, within one window.
+
+    Attributes:
+        effects: Shape ``(settings, sites, outcome, 4)``.
+        matrices: Each setting's matrices, flat in one row.
+        steps: A row for each brick of a repeat: the size of the vector's part before it, its
+            dimension, where its matrix starts, and how far that start moves with each repeat.
+        twirls: The index of the window's Pauli ahead of each repeat, and then of the measurement.
+    """
+
+    effects: np.ndarray
+    matrices: np.ndarray
+    steps: np.ndarray
+    twirls: np.ndarray
+
+
+class Variations(NamedTuple):
+    """What to differentiate a window's outcomes by.
+
+    Attributes:
+        factors: (settings, steps, at least 256). For a steady brick, the ideal matrix that the
+            noise multiplies. For a changing one, the state (depth, 4) beyond the window's edge.
+        directions: Flat; for each step, ``counts[step]`` changes of its noise brick's entries. On
+            an edge those are the 64 entries (outside, out, in) that reach the window.
+        rotations: Rotations to try after every repeat, as for ``_add_rotations``.
+    """
+
+    factors: np.ndarray
+    directions: np.ndarray
+    counts: np.ndarray
+    rotations: np.ndarray
+
 
 # One call of `combine4` a line reads better than one argument a line.
 # fmt: off
@@ -89,8 +119,9 @@ def _run(trail: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.
 
 
 @njit(nogil=True, cache=True)
-def outcomes(states: np.ndarray, effects: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.ndarray) -> np.ndarray:
-    """Probabilities from ``states`` (settings, size) and ``effects`` (settings, sites, 2, 4)."""
+def outcomes(states: np.ndarray, inputs: KernelInputs) -> np.ndarray:
+    """Probabilities from the prepared ``states`` (settings, size)."""
+    effects, matrices, steps, twirls = inputs
     size, sites = states.shape[1], effects.shape[1]
     result, trail = np.empty((len(states), 2**sites)), _aligned(2, size)
     for s in range(len(states)):
@@ -160,25 +191,21 @@ def _add_rotations(out: np.ndarray, effect: np.ndarray, state: np.ndarray, rotat
 
 @njit(nogil=True, cache=True)
 def differentiate(
-    states: np.ndarray, effects: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.ndarray,
-    factors: np.ndarray, directions: np.ndarray, counts: np.ndarray, weights: np.ndarray, rotations: np.ndarray,
+    states: np.ndarray, inputs: KernelInputs, variations: Variations, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The derivatives of each setting's outcomes.
 
     Args:
         states: (settings, 1 + changes, size): the prepared state, then changes of it.
-        factors: (settings, steps, at least 256). For a steady brick, the ideal matrix that the
-            noise multiplies. For a changing one, the state (depth, 4) beyond the window's edge.
-        directions: Flat; for each step, ``counts[step]`` changes of its noise brick's entries. On
-            an edge those are the 64 entries (outside, out, in) that reach the window.
         weights: (settings, 16), of the outcomes.
-        rotations: Rotations to try after every repeat, as for ``_add_rotations``.
 
     Returns:
         The final states; the outcomes' derivatives (settings, changes, 16) by the directions and
         then by the changes of state; the weighted outcomes' derivatives by each step's noise brick
         (settings, steps, 256); and the outcomes' derivatives (settings, rotations, 16).
     """
+    effects, matrices, steps, twirls = inputs
+    factors, directions, counts, rotations = variations
     settings, changes, size = states.shape
     depth = twirls.shape[1] - 1
     final, jacobian = np.empty((settings, size)), np.empty((settings, counts.sum() + changes - 1, 16))
@@ -206,6 +233,8 @@ def differentiate(
         done, used = 0, 0
         for k in range(len(steps)):
             dim, start, factor = steps[k, 1], steps[k, 2] * 16, factors[s, k]
+            if not counts[k]:  # a swap
+                continue
             entries = 64 if steps[k, 3] else dim * dim
             if steps[k, 3]:
                 for j in range(16):

@@ -1,7 +1,7 @@
 """The likelihood of one layer's data at any depths, from the outcomes of windows.
 
-Outcomes along the chain are nearly a Markov chain of tiles, so each window contributes the
-probability of its right tile given its left one. The cost does not depend on the shots.
+Each window contributes the probability of its outcomes, over those of the tiles that it is given.
+The cost does not depend on the shots.
 """
 
 from collections.abc import Iterator
@@ -18,9 +18,10 @@ from ...tomography.data import TomographyData
 from ..solver.layout import spam_indices
 from ..solver.newton import Slope
 from ..solver.sparse_matrix import Block
+from .mean_field import Batch
 from .residuals import NUM_MOMENTS, pearson, score_moments
 from .threads import thread_map
-from .tile_windows import Batch, pair_windows, window_sites
+from .tile_windows import Window, pair_windows, triple_windows
 from .window_derivatives import differentiate_window
 
 # Added to probabilities and frequencies alike, which bounds the weight of rare outcomes and adds
@@ -50,12 +51,25 @@ class Survey:
     far_rotations: dict[int, np.ndarray] = field(default_factory=dict)
 
 
+class _Divisor(NamedTuple):
+    """A marginal that a window's probability is divided by, ``power`` times.
+
+    ``sums`` takes the window's outcomes to the sum of all that have the same marginal outcome.
+    """
+
+    sums: np.ndarray
+    power: int
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return (values.reshape(-1, len(self.sums)) @ self.sums).reshape(values.shape)
+
+
 class _Cells(NamedTuple):
-    """For each setting and outcome: its probability, that of the left tile's outcome, the slope of
-    the loss by it, and the root of its weight in the Fisher matrix."""
+    """For each setting and outcome: its probability, that of each divisor, the slope of the loss
+    by it, and the root of its weight in the Fisher matrix."""
 
     probabilities: np.ndarray
-    given: np.ndarray
+    given: list[np.ndarray]
     slopes: np.ndarray
     roots: np.ndarray
 
@@ -70,15 +84,24 @@ class WindowLikelihood:
 
     def __init__(self, data: TomographyData, layer: int, folds: np.ndarray) -> None:
         self.data, self.layer, self.folds = data, layer, folds
-        self.tiling = sheet_tiling(data.layers[layer])
-        self.tiles = sheet_bricks(data.layers[layer])
-        self.windows = pair_windows(len(self.tiles))
-        self.counts = [data.shots.histogram(window_sites(self.tiles, w)) for w in self.windows]
+        self.tiling = sheet_tiling(data.layers[layer], data.graph)
+        self.tiles = sheet_bricks(data.layers[layer], data.graph)
+        self.windows = pair_windows(self.tiling)
+        self.triples = triple_windows(self.tiling)
+        self.counts = [data.shots.histogram(window.sites) for window in self.windows]
+        self._divisors = [self._divisors_of(window) for window in self.windows]
         self._shots = data.shots.per_setting()[:, None]
         self._weights = np.ones((len(self.windows), len(data), 1))
         self.max_depth = int(data.depths.max())
         self._predicted: tuple[Parameters, int, list[np.ndarray]] | None = None
         self._surveyed: tuple[Parameters, int, Slope, Survey] | None = None
+
+    def _divisors_of(self, window: Window) -> list[_Divisor]:
+        """Each given tile, and the total as often as makes the ratio free of normalization."""
+        marginals = [(self.tiling.tiles[tile], 1) for tile in window.given]
+        marginals.append(((), 1 - len(window.given)))
+        maps = [(window.outcome_map(sites), power) for sites, power in marginals if power]
+        return [_Divisor(held @ held.T, power) for held, power in maps]
 
     def slots(self, parameters: Parameters) -> list[int]:
         return [index for index, slot in enumerate(parameters.slots) if slot.layer == self.layer]
@@ -97,15 +120,18 @@ class WindowLikelihood:
             indices = np.flatnonzero((depths == depth) & chosen)
             size = int(np.clip(_BATCH_REPEATS // depth, 1, _BATCH_SETTINGS))
             for part in np.array_split(indices, -(-len(indices) // size)) if len(indices) else ():
-                yield part, Batch(self.data.settings.select(part), self.tiles, noise, spam)
+                settings = self.data.settings.select(part)
+                yield part, Batch(settings, self.tiling, self.tiles, noise, spam)
 
     def predict(self, noise: list[np.ndarray], spam: SPAM) -> list[np.ndarray]:
         """Each window's probabilities. Settings that are left out get their own frequencies."""
         results = [counts / self._shots for counts in self.counts]
-        tasks = thread_map(
-            lambda task: (task[0], task[1].pair_outcomes()), self.batches(noise, spam)
-        )
-        for indices, windows in tasks:
+
+        def predict_batch(task: tuple[np.ndarray, Batch]) -> tuple[np.ndarray, list[np.ndarray]]:
+            indices, batch = task
+            return indices, batch.pair_outcomes(self.windows, batch.triple_outcomes(self.triples))
+
+        for indices, windows in thread_map(predict_batch, self.batches(noise, spam)):
             for result, probabilities in zip(results, windows, strict=True):
                 result[indices] = np.maximum(probabilities, -_FLOOR / 2)
         return results
@@ -116,24 +142,14 @@ class WindowLikelihood:
             self._predicted = parameters, self.max_depth, results
         return self._predicted[2]
 
-    def _given_left(self, window: int, values: np.ndarray) -> np.ndarray:
-        """Sum the last axis over the outcomes that share what the window is conditioned on."""
-        groups = 2 ** self.tiles[window].width if window else 1
-        size = values.shape[-1] // groups
-        labels = np.repeat(np.arange(groups), size)
-        return (values.reshape(-1, len(labels)) @ (1.0 * (labels == labels[:, None]))).reshape(
-            values.shape
-        )
-
     def loss(self, parameters: Parameters) -> float:
         """Zero if every setting's frequencies are matched."""
         total = 0.0
         for window, probabilities in enumerate(self._predict(parameters)):
             counts = self.counts[window] + _FLOOR * self._shots
             ratio = counts / (probabilities + _FLOOR)
-            ratio /= self._given_left(window, counts) / self._given_left(
-                window, probabilities + _FLOOR
-            )
+            for divisor in self._divisors[window]:
+                ratio /= (divisor.of(counts) / divisor.of(probabilities + _FLOOR)) ** divisor.power
             total += np.sum(self._weights[window] * counts * np.log(ratio))
         return float(total)
 
@@ -183,16 +199,17 @@ class WindowLikelihood:
             survey = Survey(
                 np.zeros((len(in_fold), len(values))), np.zeros((NUM_MOMENTS, 2, len(values)))
             )
-            blocks, ahead = [], None
+            blocks = []
+            within: dict[tuple[int, int], np.ndarray] = {}
             by_brick: dict[int, np.ndarray] = {}
             for number, window in reversed(list(enumerate(self.windows))):
                 cells = self._cells(number, indices, predicted[number][indices])
                 found = differentiate_window(
                     batch, window, derivatives, by_povm, cells.slopes, thorough
                 )
-                ahead = self._mend_edge(window, found.by_terms, cells.probabilities, ahead)
+                self._mend_edges(window, found.by_terms, cells.probabilities, within)
                 where = [np.arange(len(values))[spans[slots[owner]]] for owner in found.by_terms]
-                where.append(spam_indices(parameters, window_sites(self.tiles, window)))
+                where.append(spam_indices(parameters, window.sites))
                 columns = np.concatenate(where)
                 by_setting, root = self._project(
                     number, cells, *found.by_terms.values(), found.by_spam
@@ -232,8 +249,10 @@ class WindowLikelihood:
             self.counts[window][indices] + _FLOOR * shots,
             self._weights[window, indices],
         )
-        given = self._given_left(window, floored)
-        slopes = weights * (self._given_left(window, counts) / given - counts / floored)
+        divisors = self._divisors[window]
+        given = [divisor.of(floored) for divisor in divisors]
+        by_divisor = (d.power * d.of(counts) / p for d, p in zip(divisors, given, strict=True))
+        slopes = weights * (sum(by_divisor) - counts / floored)
         # Counts that the model thinks rare must stiffen it, or a step overshoots.
         return _Cells(floored, given, slopes, np.sqrt(weights * (shots * floored + counts) / 2))
 
@@ -244,33 +263,38 @@ class WindowLikelihood:
         shape = (sum(part.shape[1] for part in jacobians), *cells.slopes.shape)
         root = np.concatenate([part.transpose(1, 0, 2) for part in jacobians], out=np.empty(shape))
         by_setting = np.einsum("ksz,sz->sk", root, cells.slopes)
-        marginal = self._given_left(window, root)
-        marginal *= cells.roots / cells.given
+        marginals = [divisor.of(root) for divisor in self._divisors[window]]
         root *= cells.roots / cells.probabilities
-        root -= marginal
+        for divisor, marginal, given in zip(
+            self._divisors[window], marginals, cells.given, strict=True
+        ):
+            marginal *= divisor.power * cells.roots / given
+            root -= marginal
         return by_setting, root.reshape(len(root), cells.slopes.size)
 
-    def _mend_edge(
+    def _mend_edges(
         self,
-        window: range,
+        window: Window,
         parts: dict[int, np.ndarray],
         probabilities: np.ndarray,
-        ahead: np.ndarray | None,
-    ) -> np.ndarray | None:
-        """Put in the decay that the joint to the right causes, which a mean field cannot see.
+        within: dict[tuple[int, int], np.ndarray],
+    ) -> None:
+        """Put in the decay that the joints on the edge cause, which a mean field cannot see.
 
-        ``ahead`` is the derivative of the right tile's outcomes by that joint, from the window that
-        holds it whole. Returns the same for the next window to the left.
+        ``within[joint, tile]`` is the derivative of the tile's outcomes by the joint, from the
+        window that holds it whole. Windows come last to first, and each adds its own joints. A tile
+        that is given drops out of the window's ratio, and needs no mending.
         """
-        if len(window) == 1:
-            return None
-        count, left = len(probabilities), 2 ** self.tiles[window[0]].width
-        if ahead is not None:
-            edge = parts[len(self.tiles) + window[1]].reshape(count, ahead.shape[1], left, -1)
-            on_left = probabilities.reshape(count, 1, left, -1).sum(axis=3, keepdims=True)
-            edge += on_left * (ahead - edge.sum(axis=2))[:, :, None]
-        inner = parts[len(self.tiles) + window[0]]
-        return inner.reshape(count, inner.shape[1], left, -1).sum(axis=3)
+        for tile in window.tiles:
+            sites = self.tiling.tiles[tile]
+            others = tuple(site for site in window.sites if site not in sites)
+            own, rest = window.outcome_map(sites), window.outcome_map(others)
+            for joint in self.tiling.joints_at[tile]:
+                if set(self.tiling.places[joint]) <= set(window.sites):
+                    within[joint, tile] = parts[joint] @ own
+                elif tile not in window.given:
+                    missed = within[joint, tile] - parts[joint] @ own
+                    parts[joint] += (probabilities @ rest @ rest.T)[:, None] * (missed @ own.T)
 
 
 def _information(root: np.ndarray, cells: _Cells) -> np.ndarray:

@@ -17,6 +17,7 @@ from ...channels.parameters import Parameters, Slot
 from ...channels.spam import SPAM
 from ...numerics import mpo
 from ...numerics.bricks import Brick, embed
+from ...numerics.graph import Graph
 from ...numerics.light_cone import LightCone
 from ...numerics.lpdo import kraus_operators
 from ...numerics.pauli import pauli_basis
@@ -121,10 +122,10 @@ def shallow_model(
         for gate in last:
             if gate.width == 2:
                 outline.cz(*gate.sites)
-    sheets = initial_parameters(width, outlines, model, spam)
+    sheets = initial_parameters(Graph.path(width), outlines, model, spam)
     pair = QuantumCircuit(2)
     pair.cz(0, 1)
-    template = initial_parameters(2, [pair], model, SPAM.ideal(2))
+    template = initial_parameters(Graph.path(2), [pair], model, SPAM.ideal(2))
     slots, programs = list(sheets.slots), []
     for index, (inner, last) in enumerate(parts):
         steps = []

@@ -38,15 +38,16 @@ class SheetModel:
 
     def __init__(self, data: TomographyData, model: str, spam: SPAM | None) -> None:
         self._takes_dissipation = model == "local"
-        self.start = initial_parameters(data.num_qubits, data.layers, model, spam)
+        self.start = initial_parameters(data.graph, data.layers, model, spam)
         self._layers = []
         self.parts: list[Likelihood] = []
         for layer in range(len(data.layers)):
             own = layer_data(data, layer)
             windows = WindowLikelihood(own, layer, folds_of(own))
             is_plain = windows.max_depth == 1 and not own.settings.frames.any()
+            is_exact = is_plain and data.graph.is_path  # where outcomes are a matrix product state
             self._layers.append(windows)
-            self.parts.append(DepthOneLikelihood(windows) if is_plain else windows)
+            self.parts.append(DepthOneLikelihood(windows) if is_exact else windows)
 
     def stages(self) -> Iterator[float]:
         """Shallow settings come first: deep ones alone cannot tell an angle from its aliases."""

@@ -18,12 +18,13 @@ _START = {"pauli": 5e-4, "flip": 0.02}
 
 
 def initial_parameters(
-    num_qubits: int, layers: Sequence[QuantumCircuit], model: str, spam: SPAM | None
+    graph: Graph, layers: Sequence[QuantumCircuit], model: str, spam: SPAM | None
 ) -> Parameters:
     """For each layer, a brick on each tile of its sheet and then one on each joint."""
+    num_qubits = graph.num_sites
     slots = []
     for index, layer in enumerate(layers):
-        tiling = sheet_tiling(layer)
+        tiling = sheet_tiling(layer, graph)
         slots += [Slot(index, tile, _terms(model, len(tile), False)) for tile in tiling.tiles]
         slots += [Slot(index, joint, _terms(model, 2, True)) for joint in tiling.joints]
     size = sum(len(slot.terms) for slot in slots) + (spam is None) * num_qubits * len(SPAM_TERMS)

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ...channels.twirl import BLOCK
+from ...channels.twirl import BLOCK, balanced_bits
+from ...numerics.graph import Graph
 from ...numerics.pauli import LETTERS, PAULIS
 from ...tomography.pulses import twin_phases, with_phases
 from ...tomography.rotations import BASIS_UNITARIES
@@ -94,15 +95,15 @@ def is_balanced(draws: int) -> bool:
     return draws >= 2 * BLOCK and draws % BLOCK == 0
 
 
-def readout_flips(num_sites: int) -> np.ndarray:
+def readout_flips(graph: Graph) -> np.ndarray:
     """The flips of a twirled plan, which twirl the readout as the Paulis twirl the layers.
 
     Twins are flipped oppositely, which cancels any leaning toward one outcome, such as that of a
-    leaked qubit. Four neighbours take all their combinations, which cancels readout crosstalk.
+    leaked qubit. Neighbours take all their combinations, which cancels readout crosstalk.
     The price is that twins differ in their last sheet, whose pulse errors cancel only on average.
     """
-    patterns = (np.arange(BLOCK)[:, None] >> (np.arange(num_sites) % 4)) & 1
-    return np.stack([patterns, 1 - patterns], axis=1).reshape(-1, num_sites).astype(np.uint8)
+    patterns = balanced_bits(graph.num_sites, graph.couplers).astype(np.uint8)
+    return np.stack([patterns, 1 - patterns], axis=1).reshape(-1, graph.num_sites)
 
 
 def schedule(
@@ -164,7 +165,7 @@ def angles_to_run(
     """The template's parameter values ``(settings, parameters)`` for one point."""
     twins = np.repeat(_dressed_sheets(sheets, bases, repeats // 2, noise, rng), 2, axis=0)
     if noise.twirls is not None:
-        flips = readout_flips(sheets.shape[1])
+        flips = readout_flips(noise.graph)
         twins[:, -1] = PAULIS[flips[np.arange(len(twins)) % len(flips)]] @ twins[:, -1]
     return with_phases(template.bind(twins), twin_phases(twins.shape[:3], rng))
 

@@ -19,7 +19,7 @@ from ...channels.spam import SPAM
 from ...channels.twirl import Twirl
 from ...errors import TNNoiseError
 from ...numerics.bricks import SMALLEST_SINGULAR_VALUE, Brick, SingularNoise, merge, on_each_site
-from ...numerics.graph import Sites
+from ...numerics.graph import Graph, Sites
 from ...transpiler import LayeredCircuit
 from .derived_channels import Recipe, find_recipe, is_pauli, twirled
 from .noisy_steps import Step, WideStep, are_weak, gate_step, layer_steps, noise_step
@@ -93,6 +93,7 @@ class CircuitNoise:
     spam: SPAM
     readout: Readout
     parameters: Parameters | None
+    graph: Graph
     twirls: Sequence[Twirl] | None = None
     is_replica: bool = False
     physical_qubits: Sequence[int] | None = None
@@ -112,11 +113,12 @@ class CircuitNoise:
             spam,
             Readout.of(spam, chain=profile.physical_qubits),
             profile.parameters,
+            profile.graph,
             physical_qubits=profile.physical_qubits,
         )
 
     def with_twirls(self) -> CircuitNoise:
-        return replace(self, twirls=[Twirl.of(layer) for layer in self.layers])
+        return replace(self, twirls=[Twirl.of(layer, self.graph) for layer in self.layers])
 
     def replica(self, parameters: Parameters) -> CircuitNoise:
         """A device with other parameters, whose shots are processed as this one's are."""
@@ -187,7 +189,7 @@ def _recipe(layer: QuantumCircuit, profile: NoiseProfile) -> Recipe:
     def physical(places: Sequence[Sites]) -> list[tuple[int, ...]]:
         return [tuple(profile.physical_qubits[site] for site in sites) for sites in places]
 
-    recipe = find_recipe(layer, profile.layers)
+    recipe = find_recipe(layer, profile.layers, profile.graph)
     if not isinstance(recipe, Recipe) and (gates := [b for b in recipe if len(b) > 1]):
         cause = f"has its gates on {physical(gates)}"
     elif not isinstance(recipe, Recipe) or all(map(layer_couplers, profile.layers)):

@@ -38,7 +38,7 @@ def twirled(channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
         return channel
     exact = Channel(n, mpo_tensors=twirl.exactly(channel.to_arrays()))
     tiles = [block[k : k + 2] for block in layer_blocks(layer) for k in range(0, len(block), 2)]
-    tiling = Tiling(Graph.path(n), tiles)
+    tiling = Tiling(twirl.graph, tiles)
     found = zip(tiling.places, marginals(exact, tiling.places), strict=True)
     bricks = _in_few_sheets(tiling, [ptm * twirl.mask(sites) for sites, ptm in found])
     bricks = twirl.each_brick(bricks)
@@ -70,7 +70,9 @@ class Recipe(NamedTuple):
         return Channel(self.tiling.graph.num_sites, bricks=bricks)
 
 
-def find_recipe(layer: QuantumCircuit, learned: Sequence[QuantumCircuit]) -> Recipe | list[Sites]:
+def find_recipe(
+    layer: QuantumCircuit, learned: Sequence[QuantumCircuit], graph: Graph
+) -> Recipe | list[Sites]:
     """How to assemble the layer's noise, or else the blocks that no learned layer has."""
     tiles = layer_blocks(layer)
     if not is_one_sheet(layer):
@@ -85,7 +87,7 @@ def find_recipe(layer: QuantumCircuit, learned: Sequence[QuantumCircuit]) -> Rec
     if missing := [tile for tile, found in zip(tiles, matches.T, strict=True) if not found.any()]:
         return missing
     # A donor must match on the spot. Among those, the one whose surroundings match best wins.
-    tiling = Tiling(Graph.path(layer.num_qubits), tiles)
+    tiling = Tiling(graph, tiles)
     distances = []
     for sites in tiling.places:
         touched = list({tiling.tile_of[site] for site in sites})

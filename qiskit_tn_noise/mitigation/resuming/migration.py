@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from ...channels.profile import NoiseProfile
 from ...execution.folder import Folder
 from ...version_1.call import Pub, find_call
-from ...version_1.cut.cutting import cut_circuit
+from ...version_1.cut.cutting_v1 import cut_circuit
 from ..inputs.request import Request
 from ..measurement.plan import Plan
 from ..observable.fixed_cut import FixedCut

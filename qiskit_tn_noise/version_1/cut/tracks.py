@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from .events import BARRIER, Event
+from .events_v1 import BARRIER, EventV1
 
 #: The kinds that run at once.
 Step = frozenset[int]
@@ -18,10 +18,10 @@ Move = TypeVar("Move")
 SPARE_POSITIONS = 2000
 
 
-class Track:
+class TrackV1:
     """Events as one queue a site."""
 
-    def __init__(self, events: Sequence[Event], num_sites: int) -> None:
+    def __init__(self, events: Sequence[EventV1], num_sites: int) -> None:
         self.events = events
         self.queues: list[list[int]] = [[] for _ in range(num_sites)]
         for index, event in enumerate(events):
@@ -115,7 +115,7 @@ class Track:
             return choose
 
         schedules = []
-        for track, order in ((self, 1), (Track(self.events[::-1], len(self.queues)), -1)):
+        for track, order in ((self, 1), (TrackV1(self.events[::-1], len(self.queues)), -1)):
             for choose in (lambda ready, _: ready, alternate(0), alternate(1)):
                 schedules.append((track.greedy(choose) or [])[::order])
         return schedules

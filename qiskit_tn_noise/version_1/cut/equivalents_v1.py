@@ -12,14 +12,14 @@ from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
 from ...numerics.pauli import reverse_sites
-from .events import same_unitary, unitary_of
-from .reading import FlatCircuit, Placed
+from .events_v1 import same_unitary, unitary_of
+from .reading_v1 import FlatCircuitV1, PlacedV1
 
 #: The name of a layer whose gates also stand in for their equivalents.
 UNIFIED = "unified_layer"
 
 
-def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
+def two_qubit_gates(flat: FlatCircuitV1) -> Iterator[PlacedV1]:
     for placed in flat.operations:
         operation = placed.operation
         if (
@@ -30,7 +30,7 @@ def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
             yield placed
 
 
-def unified(flat: FlatCircuit, wanted: Iterable[Placed]) -> FlatCircuit:
+def unified(flat: FlatCircuitV1, wanted: Iterable[PlacedV1]) -> FlatCircuitV1:
     """The same unitary, with each two-qubit gate replaced by a wanted one where it can be."""
     targets = {_key(gate): gate for gate in wanted}
     forms = {key: [gate] for key, gate in targets.items()}
@@ -44,11 +44,11 @@ def unified(flat: FlatCircuit, wanted: Iterable[Placed]) -> FlatCircuit:
     return replace(flat, operations=operations)
 
 
-def _key(gate: Placed) -> tuple[str, tuple[int, ...], bytes]:
+def _key(gate: PlacedV1) -> tuple[str, tuple[int, ...], bytes]:
     return gate.operation.name, gate.qubits, unitary_of(gate.operation).tobytes()
 
 
-def _rewritten(gate: Placed, other: Placed) -> list[Placed]:
+def _rewritten(gate: PlacedV1, other: PlacedV1) -> list[PlacedV1]:
     """``gate`` as ``other`` between one-qubit gates; empty if it is not."""
     if set(gate.qubits) != set(other.qubits):
         return []
@@ -62,7 +62,7 @@ def _rewritten(gate: Placed, other: Placed) -> list[Placed]:
     if not same_unitary(np.kron(*after[::-1]) @ given @ np.kron(*before[::-1]), goal):
         return []
     first, last = (
-        [Placed(UnitaryGate(u), (qubit,)) for u, qubit in zip(side, other.qubits, strict=True)]
+        [PlacedV1(UnitaryGate(u), (qubit,)) for u, qubit in zip(side, other.qubits, strict=True)]
         for side in (before, after)
     )
     return [*first, other, *last]

@@ -16,7 +16,7 @@ CLIFFORD_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Twirl:
+class TwirlV1:
     """The group of Paulis that a layer maps to Paulis: all of them, if it is Clifford.
 
     Row g of ``before`` ahead of the layer and row g of ``after`` behind it cancel. Paulis are
@@ -27,7 +27,7 @@ class Twirl:
     after: np.ndarray
 
     @classmethod
-    def of(cls, layer: QuantumCircuit) -> Twirl:
+    def of(cls, layer: QuantumCircuit) -> TwirlV1:
         n = layer.num_qubits
         generators = np.kron(np.eye(n, dtype=np.uint8), np.array([[1], [2]], dtype=np.uint8))
         rows = np.hstack([generators, generators])  # after, then before

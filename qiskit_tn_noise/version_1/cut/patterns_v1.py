@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .events import BARRIER, Catalog, Timeline, product, same_unitary
-from .tracks import Position, Step, Track
+from .events_v1 import BARRIER, CatalogV1, TimelineV1, product, same_unitary
+from .tracks import Position, Step, TrackV1
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
+class PatternV1:
     """A layer as events, and the one-qubit unitaries around and between them.
 
     Attributes:
@@ -30,8 +30,8 @@ class Pattern:
     last: np.ndarray
 
     @classmethod
-    def from_timeline(cls, layer: int, timeline: Timeline, catalog: Catalog) -> Pattern:
-        track = Track(timeline.events, catalog.num_sites)
+    def from_timeline(cls, layer: int, timeline: TimelineV1, catalog: CatalogV1) -> PatternV1:
+        track = TrackV1(timeline.events, catalog.num_sites)
         identity = np.eye(2, dtype=complex)
         first = np.tile(identity, (catalog.num_sites, 1, 1))
         carried = first.copy()
@@ -60,7 +60,7 @@ class Pattern:
     def size(self) -> int:
         return sum(map(len, self.steps))
 
-    def match(self, track: Track, position: Position, ready: dict[int, int]) -> Position | None:
+    def match(self, track: TrackV1, position: Position, ready: dict[int, int]) -> Position | None:
         """Where the track stands after this layer, if the layer is what comes next."""
         latest: dict[int, int] = {}
         for time, step in enumerate(self.steps):
@@ -81,13 +81,13 @@ class Pattern:
         return position
 
 
-def cover(track: Track, patterns: Sequence[Pattern]) -> list[Pattern] | None:
+def cover(track: TrackV1, patterns: Sequence[PatternV1]) -> list[PatternV1] | None:
     """The track as a sequence of the patterns, the largest first; None if none was found."""
     ordered = sorted((p for p in patterns if p.steps), key=lambda pattern: -pattern.size)
     if not track.sites.keys() <= set().union(*(step for p in ordered for step in p.steps)):
         return None
 
-    def moves(position: Position) -> Iterator[tuple[Pattern, Position]]:
+    def moves(position: Position) -> Iterator[tuple[PatternV1, Position]]:
         ready = track.ready_kinds(position)
         for pattern in ordered:
             if (reached := pattern.match(track, position, ready)) is not None:

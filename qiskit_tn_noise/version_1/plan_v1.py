@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..numerics.pauli import LETTERS
-from .bases import Allocation
-from .twirl import BLOCK
+from .bases_v1 import AllocationV1
+from .twirl_v1 import BLOCK
 
 MIN_SHOTS, MAX_SHOTS = 8, 50_000
 #: The factor on the shots of a twirled run, unless the noise was Pauli noise.
 TWIRL_MARGIN = 1.2
 
 
-class Plan(NamedTuple):
+class PlanV1(NamedTuple):
     """For each set of parameter values, its bases and the number of settings of each."""
 
     bases: list[np.ndarray]
@@ -39,8 +39,8 @@ class Plan(NamedTuple):
 
 
 def make_plan(
-    allocations: Sequence[Allocation], precision: float, margin: float, twirled: bool
-) -> Plan:
+    allocations: Sequence[AllocationV1], precision: float, margin: float, twirled: bool
+) -> PlanV1:
     """Whole settings of equal shots, given the bases of each set of parameter values."""
     bases = [allocation.bases for allocation in allocations]
     alone = [
@@ -56,10 +56,10 @@ def make_plan(
         # Constants need no shots, but a sampler takes no empty PUB.
         bases[0] = np.full((1, bases[0].shape[1]), 3, dtype=np.uint8)
         repeats[0] = np.ones(1, dtype=int)
-    return Plan(bases, repeats, shots, twirled)
+    return PlanV1(bases, repeats, shots, twirled)
 
 
-def _repeats(allocation: Allocation, total: float, twirled: bool) -> tuple[np.ndarray, int]:
+def _repeats(allocation: AllocationV1, total: float, twirled: bool) -> tuple[np.ndarray, int]:
     if not allocation.num_own:
         return np.zeros(0, dtype=int), MIN_SHOTS
     # Enough draws that their scatter stays below the shot noise, and no more than need be.
@@ -75,7 +75,9 @@ def _repeats(allocation: Allocation, total: float, twirled: bool) -> tuple[np.nd
     return repeats, max(int(shots), MIN_SHOTS)
 
 
-def _whole(wanted: np.ndarray, allocation: Allocation, twirled: bool, rounding: Any) -> np.ndarray:
+def _whole(
+    wanted: np.ndarray, allocation: AllocationV1, twirled: bool, rounding: Any
+) -> np.ndarray:
     repeats = np.maximum(rounding(wanted), 1)
     if twirled:
         repeats[: allocation.num_own] = np.maximum(repeats[: allocation.num_own], 2)

@@ -17,7 +17,7 @@ SETTING_COST = 100
 BIAS_WEIGHT = 4
 
 
-class Allocation(NamedTuple):
+class AllocationV1(NamedTuple):
     """Bases with their shares of the shots.
 
     Attributes:
@@ -57,7 +57,7 @@ def allocate(
     readout: Any,
     max_bases: int,
     precision: float,
-) -> Allocation:
+) -> AllocationV1:
     """The observables' own bases, and as many others as pay for themselves."""
     paulis, places = _union(*(each.terms.paulis for each in maps))
 
@@ -79,7 +79,7 @@ def allocate(
         return float(np.sqrt(squared.max()))
 
     own = table([each.is_own * 1.0 for each in maps]).sum(axis=0) > 0
-    grouping = _Grouping(paulis, np.where(own, squares.sum(axis=0), doubts.sum(axis=0)), own)
+    grouping = _GroupingV1(paulis, np.where(own, squares.sum(axis=0), doubts.sum(axis=0)), own)
     while grouping.unseen[own].any():
         grouping.add_basis()
     num_own = len(grouping.bases)
@@ -89,7 +89,7 @@ def allocate(
             sparse.vstack(grouping.covers or [(sparse.csr_array((0, len(paulis))))])
         )
         bases = np.array(grouping.bases, dtype=np.uint8).reshape(-1, paulis.shape[1])
-        found = Allocation(
+        found = AllocationV1(
             bases, num_own, _shares(covers, weights), covers, weights, bias(grouping.unseen)
         )
         score = badness(found.variance / precision**2, len(bases), found.bias, precision)
@@ -116,7 +116,7 @@ def _doubts(modified: Any) -> np.ndarray:
     return _contributions(modified) ** 2
 
 
-class _Grouping:
+class _GroupingV1:
     """Greedy grouping: a basis starts from the first unseen term and takes in all that fit."""
 
     def __init__(self, paulis: np.ndarray, importance: np.ndarray, own: np.ndarray) -> None:

@@ -13,15 +13,15 @@ from qiskit.circuit import Instruction, Parameter, ParameterExpression
 
 from ...errors import TNNoiseError
 from ...transpiler.native import Device
-from .equivalents import UNIFIED, two_qubit_gates, unified
-from .events import BARRIER, Catalog, Event, Run, Timeline, unitary_of
-from .patterns import Pattern, cover
-from .reading import Placed, flatten
-from .tracks import Step, Track
+from .equivalents_v1 import UNIFIED, two_qubit_gates, unified
+from .events_v1 import BARRIER, CatalogV1, EventV1, Run, TimelineV1, unitary_of
+from .patterns_v1 import PatternV1, cover
+from .reading_v1 import PlacedV1, flatten
+from .tracks import Step, TrackV1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LayeredCircuit:
+class LayeredCircuitV1:
     """A circuit as ``sheet, layer, sheet, ..., layer, sheet``, up to a global phase.
 
     Attributes:
@@ -42,7 +42,7 @@ class LayeredCircuit:
     parameters: tuple[Parameter, ...]
     measurements: dict[int, int]
     runs: list[list[Run]]
-    patterns: list[Pattern]
+    patterns: list[PatternV1]
 
     def sheets(self, values: np.ndarray) -> np.ndarray:
         """The one-qubit unitaries before each layer and after the last.
@@ -84,16 +84,16 @@ def cut_circuit(
     chain: tuple[int, ...],
     known_layers: Sequence[QuantumCircuit],
     backend: Any,
-) -> LayeredCircuit:
+) -> LayeredCircuitV1:
     """Cut a circuit into a profile's layers where possible, without crossing a barrier."""
     flat, device = flatten(circuit), Device.of(backend)
     if not flat.active <= set(chain):
         raise TNNoiseError(f"The circuit leaves the profile's qubits {list(chain)}.")
-    catalog = Catalog(len(chain))
+    catalog = CatalogV1(len(chain))
     known = known_patterns(known_layers, chain, catalog, device)
     if any(layer.name == UNIFIED for layer in known_layers):
         gates = (gate for layer in known_layers for gate in two_qubit_gates(flatten(layer)))
-        flat = unified(flat, (Placed(op, (chain[a], chain[b])) for op, (a, b) in gates))
+        flat = unified(flat, (PlacedV1(op, (chain[a], chain[b])) for op, (a, b) in gates))
     timeline = catalog.timeline(flat, chain, waits=True)
     patterns = _cut(timeline, known, catalog, len(known_layers))
     if any(pattern.layer >= len(known_layers) for pattern in patterns):
@@ -102,7 +102,7 @@ def cut_circuit(
             timeline, patterns = bare, _cut(bare, known, catalog, len(known_layers))
     used = {pattern.layer: pattern for pattern in patterns}
     indices = sorted(used)
-    return LayeredCircuit(
+    return LayeredCircuitV1(
         physical_qubits=chain,
         layers=[
             known_layers[i] if i < len(known_layers) else catalog.layer(used[i].steps[0])
@@ -118,8 +118,8 @@ def cut_circuit(
 
 
 def known_patterns(
-    layers: Sequence[QuantumCircuit], chain: Sequence[int], catalog: Catalog, device: Device
-) -> list[Pattern]:
+    layers: Sequence[QuantumCircuit], chain: Sequence[int], catalog: CatalogV1, device: Device
+) -> list[PatternV1]:
     """Each layer as written and as the device runs it, with its delays and without."""
     exact, loose = [], []
     for index, layer in enumerate(layers):
@@ -132,30 +132,30 @@ def known_patterns(
         for form in [layer] if native is layer else [layer, native]:
             flat = flatten(form)
             full, bare = (catalog.timeline(flat, range(len(chain)), waits=w) for w in (True, False))
-            exact.append(Pattern.from_timeline(index, full, catalog))
+            exact.append(PatternV1.from_timeline(index, full, catalog))
             if len(bare.events) < len(full.events):
-                loose.append(Pattern.from_timeline(index, bare, catalog))
+                loose.append(PatternV1.from_timeline(index, bare, catalog))
     return exact + loose
 
 
-def split_tracks(timeline: Timeline) -> list[Track]:
+def split_tracks(timeline: TimelineV1) -> list[TrackV1]:
     """The stretches between barriers across the whole chain."""
     width = len(timeline.after)
-    stretches: list[list[Event]] = [[]]
+    stretches: list[list[EventV1]] = [[]]
     for event in timeline.events:
         if event.kind == BARRIER and len(event.sites) == width:
             stretches.append([])
         else:
             stretches[-1].append(event)
-    return [Track(events, width) for events in stretches if events]
+    return [TrackV1(events, width) for events in stretches if events]
 
 
 def _cut(
-    timeline: Timeline, known: Sequence[Pattern], catalog: Catalog, num_known: int
-) -> list[Pattern]:
+    timeline: TimelineV1, known: Sequence[PatternV1], catalog: CatalogV1, num_known: int
+) -> list[PatternV1]:
     """The pattern of each step. New layers are numbered from ``num_known``."""
     if any(len(pattern.steps) > 1 for pattern in known) and (
-        whole := cover(Track(timeline.events, catalog.num_sites), known)
+        whole := cover(TrackV1(timeline.events, catalog.num_sites), known)
     ):
         return whole  # a layer of several steps may have barriers inside
     by_step = {p.steps[0]: p for p in reversed(known) if len(p.steps) == 1}
@@ -172,13 +172,13 @@ def _cut(
     for steps in covers:
         for step in planned.pop(0) if steps is None else steps:
             if step not in by_step:
-                by_step[step] = Pattern(num_known, (step,), {}, identity, identity)
+                by_step[step] = PatternV1(num_known, (step,), {}, identity, identity)
                 num_known += 1
             patterns.append(by_step[step])
     return patterns
 
 
-def _cover_briefly(track: Track, layers: Mapping[Step, Pattern]) -> list[Step] | None:
+def _cover_briefly(track: TrackV1, layers: Mapping[Step, PatternV1]) -> list[Step] | None:
     if not layers:
         return None
     options = [steps for steps in track.parallel_schedules() if set(steps) <= layers.keys()]
@@ -187,10 +187,10 @@ def _cover_briefly(track: Track, layers: Mapping[Step, Pattern]) -> list[Step] |
     return min(options, key=len, default=None)
 
 
-def _runs(timeline: Timeline, patterns: Sequence[Pattern]) -> list[list[Run]]:
+def _runs(timeline: TimelineV1, patterns: Sequence[PatternV1]) -> list[list[Run]]:
     """Put each one-qubit gate into the last sheet before the next event on its site."""
     width = len(timeline.after)
-    track = Track(timeline.events, width)
+    track = TrackV1(timeline.events, width)
     runs: list[list[Run]] = [[[] for _ in range(width)] for _ in range(len(patterns) + 1)]
     position, barriers = track.advance((0,) * width, ())
     for _, sites, before in (track.events[index] for index in barriers):

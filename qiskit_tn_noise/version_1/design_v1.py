@@ -7,11 +7,12 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ..channels.layer import is_one_sheet, layer_blocks, sheet_bricks
+from ..numerics.graph import Graph
 from ..numerics.pauli import STATES, batch_kron
 from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 from ..transpiler.native import Device
-from .cut.reading import flatten
+from .cut.reading_v1 import flatten
 
 DEFAULT_DEPTHS = (0, 1, 2, 4, 8, 16, 32)
 DEEPEST_CHECK = 16
@@ -117,7 +118,7 @@ def _guide_bases(
     settings: Settings, layer: QuantumCircuit, depth: int, rng: np.random.Generator
 ) -> None:
     """Redraw most bases, favouring those in which the ideal final state has signal."""
-    for brick in sheet_bricks(layer):
+    for brick in sheet_bricks(layer, Graph.path(layer.num_qubits)):
         state, frame = np.ones((len(settings), 1, 1)), np.ones((len(settings), 1, 1))
         for site in brick.sites:
             vectors = STATES[settings.states][settings.preparations[:, site], :, None]

@@ -10,7 +10,7 @@ from qiskit.circuit import Barrier, ControlFlowOp, Gate, Instruction
 from ...errors import TNNoiseError
 
 
-class Placed(NamedTuple):
+class PlacedV1(NamedTuple):
     """A gate, barrier or delay on qubits given by index."""
 
     operation: Instruction
@@ -18,7 +18,7 @@ class Placed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FlatCircuit:
+class FlatCircuitV1:
     """A circuit with composite instructions expanded and final measurements set aside.
 
     Attributes:
@@ -28,13 +28,13 @@ class FlatCircuit:
         scheduled: Whether the delays are a scheduler's padding.
     """
 
-    operations: list[Placed]
+    operations: list[PlacedV1]
     measurements: dict[int, int]
     active: set[int]
     scheduled: bool
 
 
-def flatten(circuit: QuantumCircuit) -> FlatCircuit:
+def flatten(circuit: QuantumCircuit) -> FlatCircuitV1:
     """Read a circuit, and refuse by name what is not unitary."""
     if not isinstance(circuit, QuantumCircuit) or not circuit.num_qubits:
         raise TNNoiseError(f"Expected a QuantumCircuit with qubits, not {circuit!r}.")
@@ -51,9 +51,9 @@ def flatten(circuit: QuantumCircuit) -> FlatCircuit:
         elif operation.name == "delay":
             waiting.add(qubits[0])
             if qubits[0] not in measured:
-                operations.append(Placed(operation, qubits))
+                operations.append(PlacedV1(operation, qubits))
         elif operation.name == "barrier":
-            operations.append(Placed(operation, qubits))
+            operations.append(PlacedV1(operation, qubits))
         elif early := measured.intersection(qubits):
             raise TNNoiseError(
                 f"Mid-circuit measurement is not supported: qubit {min(early)} has "
@@ -61,10 +61,10 @@ def flatten(circuit: QuantumCircuit) -> FlatCircuit:
             )
         else:
             active.update(qubits)
-            operations.append(Placed(operation, qubits))
+            operations.append(PlacedV1(operation, qubits))
     # Copies and files lose the start times, but only a scheduler pads unused qubits.
     scheduled = _has_start_times(circuit) or bool(active and circuit.layout and waiting - active)
-    return FlatCircuit(operations, measurements, active, scheduled)
+    return FlatCircuitV1(operations, measurements, active, scheduled)
 
 
 def _has_start_times(circuit: QuantumCircuit) -> bool:

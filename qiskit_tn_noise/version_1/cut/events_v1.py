@@ -17,7 +17,7 @@ from qiskit.quantum_info import Operator
 
 from ...errors import TNNoiseError
 from ...numerics.pauli import reverse_sites
-from .reading import FlatCircuit, Placed
+from .reading_v1 import FlatCircuitV1, PlacedV1
 
 BARRIER = -1
 
@@ -25,7 +25,7 @@ BARRIER = -1
 Run = list[Instruction]
 
 
-class Event(NamedTuple):
+class EventV1(NamedTuple):
     """A kind or ``BARRIER`` on some sites, and the one-qubit gates before it on each."""
 
     kind: int
@@ -33,26 +33,26 @@ class Event(NamedTuple):
     before: tuple[Run, ...]
 
 
-class Timeline(NamedTuple):
+class TimelineV1(NamedTuple):
     """A circuit's events in time order, and the one-qubit gates after each site's last."""
 
-    events: list[Event]
+    events: list[EventV1]
     after: list[Run]
 
 
-class Kind(NamedTuple):
+class KindV1(NamedTuple):
     """One two-qubit gate, or the delays and pulses of a wait, on sites in the gate's order."""
 
     operations: tuple[Instruction, ...]
     sites: tuple[int, ...]
 
 
-class Catalog:
+class CatalogV1:
     """Numbers the kinds on a chain, so that several circuits and layers can be compared."""
 
     def __init__(self, num_sites: int) -> None:
         self.num_sites = num_sites
-        self.kinds: list[Kind] = []
+        self.kinds: list[KindV1] = []
         self._seen: dict[tuple, int] = {}
         self._gates: dict[tuple[str, int], list[tuple[np.ndarray, int]]] = {}
 
@@ -72,7 +72,7 @@ class Catalog:
             kind = next((k for other, k in similar if same_unitary(unitary, other)), None)
             if kind is None:
                 kind = len(self.kinds)
-                self.kinds.append(Kind((operation,), sites))
+                self.kinds.append(KindV1((operation,), sites))
                 similar.append((unitary, kind))
             self._seen[key] = kind
         return self._seen[key]
@@ -86,7 +86,7 @@ class Catalog:
         key = (site, *((op.name, str(op.params), getattr(op, "unit", "")) for op in run))
         if key not in self._seen:
             self._seen[key] = len(self.kinds)
-            self.kinds.append(Kind(tuple(run), (site,)))
+            self.kinds.append(KindV1(tuple(run), (site,)))
         return self._seen[key]
 
     def layer(self, kinds: Iterable[int]) -> QuantumCircuit:
@@ -97,23 +97,23 @@ class Catalog:
                 layer.append(operation, sites)
         return layer
 
-    def timeline(self, flat: FlatCircuit, chain: Sequence[int], *, waits: bool) -> Timeline:
+    def timeline(self, flat: FlatCircuitV1, chain: Sequence[int], *, waits: bool) -> TimelineV1:
         """The events of a circuit. Without ``waits``, or as padding, delays are left out."""
         site_of = {qubit: site for site, qubit in enumerate(chain)}
         needed = {site_of[qubit] for qubit in flat.active}
-        stretches: list[list[Placed]] = [[]]
+        stretches: list[list[PlacedV1]] = [[]]
         for operation, qubits in flat.operations:
             sites = tuple(site_of[qubit] for qubit in qubits if qubit in site_of)
             if operation.name == "barrier" and needed <= set(sites):
-                stretches[-1].append(Placed(operation, tuple(range(self.num_sites))))
+                stretches[-1].append(PlacedV1(operation, tuple(range(self.num_sites))))
                 stretches.append([])
             elif sites:
-                stretches[-1].append(Placed(operation, sites))
+                stretches[-1].append(PlacedV1(operation, sites))
         events = []
         pending: list[Run] = [[] for _ in chain]
 
         def add(kind: int, sites: tuple[int, ...]) -> None:
-            events.append(Event(kind, sites, tuple(pending[site] for site in sites)))
+            events.append(EventV1(kind, sites, tuple(pending[site] for site in sites)))
             for site in sites:
                 pending[site] = []
 
@@ -132,10 +132,10 @@ class Catalog:
                     pending[sites[0]].append(operation)
                 elif waits and not flat.scheduled and operation.params[0] != 0:
                     add(self.wait([operation], sites[0]), sites)
-        return Timeline(events, pending)
+        return TimelineV1(events, pending)
 
 
-def _echoes(stretch: Sequence[Placed]) -> dict[int, Run]:
+def _echoes(stretch: Sequence[PlacedV1]) -> dict[int, Run]:
     """The decoupling sequences on the idle sites of a stretch that is one bare layer."""
     runs: dict[int, Run] = {}
     busy: list[int] = []
