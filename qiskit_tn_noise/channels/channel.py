@@ -196,7 +196,8 @@ class Channel:
         options = (tolerance, require_integer("max_bond", max_bond))
         if options not in self._inverses:
             if self.bricks is not None:
-                inverse, residual = Channel(self.num_qubits, bricks=invert(self.bricks)), 0.0
+                inverse = Channel(self.num_qubits, bricks=invert(self.bricks))
+                residual = 0.0
             else:
                 tensors, residual = invert_mpo(
                     self._tensors(), tolerance=tolerance, max_bond=max_bond

@@ -35,7 +35,9 @@ def generator(term: str) -> np.ndarray:
         raise TNNoiseError(f"{term!r} is not the name of a noise term.")
     kind, letters, first, phase, second = match.groups()
     if kind == "T":
-        first, phase, second = letters.replace("Z", "X"), "+i", letters.replace("Z", "Y")
+        first = letters.replace("Z", "X")
+        phase = "+i"
+        second = letters.replace("Z", "Y")
     operator = (
         _matrix(letters) if not phase else (_matrix(first) + _PHASES[phase] * _matrix(second)) / 2
     )

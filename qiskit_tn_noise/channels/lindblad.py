@@ -42,12 +42,14 @@ def _damping(paulis: dict[int, int], rate: float) -> Brick:
 
 def _long_term(paulis: dict[int, int], rate: float) -> list[Brick]:
     """Clifford bricks carry the Pauli along the chain to its last site, as a one-site term."""
-    first, last = min(paulis), max(paulis)
+    first = min(paulis)
+    last = max(paulis)
     carried = paulis[first]
     ladder = []
     for coupler in pairwise(range(first, last + 1)):
         if met := paulis.get(coupler[1]):
-            control, flip = PAULIS[carried], PAULIS[1 + met % 3]
+            control = PAULIS[carried]
+            flip = PAULIS[1 + met % 3]
             unitary = np.kron(PAULIS[0] + control, PAULIS[0]) + np.kron(PAULIS[0] - control, flip)
             ladder.append(Brick(coupler, ptm_from_kraus(unitary / 2)))
             carried = met

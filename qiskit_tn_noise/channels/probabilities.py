@@ -37,7 +37,8 @@ def outcome_probabilities(
         sites.append(site.reshape(2, len(noise) * len(state), -1))
     # Meeting in the middle keeps the intermediates at the square root of the result's size.
     middle = len(sites) // 2
-    left, right = np.ones((1, 1)), np.ones((1, 1))
+    left = np.ones((1, 1))
+    right = np.ones((1, 1))
     for site in sites[:middle]:
         left = (left @ site).reshape(-1, site.shape[2])
     for site in reversed(sites[middle:]):

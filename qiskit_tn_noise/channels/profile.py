@@ -150,7 +150,8 @@ class NoiseProfile:
             return cls._from_contents(*contents)
 
     def _table(self) -> Table:
-        rows, by_layer = [], self.fidelities()
+        rows = []
+        by_layer = self.fidelities()
         errors = self.errors()
         for index, layer in enumerate(self.layers[:PRINTED_LAYERS]):
             gates = [f"{n} {name}" for name, n in layer.count_ops().items() if name != "barrier"]
@@ -213,7 +214,9 @@ class NoiseProfile:
     @classmethod
     def _from_contents(cls, header: dict[str, Any], arrays: dict[str, Any]) -> NoiseProfile:
         layers = [profile_storage.decode_layer(layer) for layer in header["layers"]]
-        width, report, fitted = layers[0].num_qubits, header["report"], header["parameters"]
+        width = layers[0].num_qubits
+        report = header["report"]
+        fitted = header["parameters"]
         return cls(
             layers,
             [

@@ -44,7 +44,8 @@ def encode_layer(layer: QuantumCircuit) -> dict[str, Any]:
 
 def decode_layer(fields: Mapping[str, Any]) -> QuantumCircuit:
     """The inverse of :func:`encode_layer`."""
-    width, sizes = check_width(fields["num_qubits"]), dict(fields["registers"])
+    width = check_width(fields["num_qubits"])
+    sizes = dict(fields["registers"])
     if sizes and (sum(sizes.values()) != width or min(sizes.values()) < 0):
         raise ValueError("a layer's registers do not add up to its width")
     registers = [QuantumRegister(size, name) for name, size in (sizes or {"q": width}).items()]
@@ -89,7 +90,8 @@ def _is_bound(value: Any) -> bool:
 
 
 def _decode_operation(entry: Mapping[str, Any]) -> Instruction:
-    name, width = str(entry["name"]), len(entry["qubits"])
+    name = str(entry["name"])
+    width = len(entry["qubits"])
     params = [float(value) for value in entry.get("params", ())]
     if "matrix" in entry:
         real, imaginary = np.array(entry["matrix"], dtype=float)
@@ -109,7 +111,8 @@ def _decode_operation(entry: Mapping[str, Any]) -> Instruction:
     if name == "barrier":
         return Barrier(width)
     if name == "delay":
-        duration, unit = entry["duration"], entry["unit"]
+        duration = entry["duration"]
+        unit = entry["unit"]
         return Delay(int(duration) if unit == "dt" else duration, unit)
     if len(params) != len(_STANDARD[name].params):
         raise ValueError(f"the gate {name} has {len(params)} parameters")
@@ -132,7 +135,8 @@ def encode_channel(channel: Channel, prefix: str, arrays: Arrays) -> dict[str, A
 
 def decode_channel(fields: Mapping[str, Any], flat: np.ndarray, num_qubits: int) -> Channel:
     """The inverse of :func:`encode_channel`."""
-    form, shapes = fields["form"], [tuple(shape) for shape in fields["shapes"]]
+    form = fields["form"]
+    shapes = [tuple(shape) for shape in fields["shapes"]]
     ends = np.cumsum([0, *(np.prod(shape) for shape in shapes)], dtype=int)
     numbers = _finite(flat, (ends[-1],), complex if form == "lpdo" else float)
     tensors = [
@@ -190,14 +194,16 @@ def decode_parameters(
         ):
             raise ValueError("a parameter does not fit its layer or sites")
         slots.append(slot)
-    size, fixed = sum(len(slot.terms) for slot in slots), None
+    size = sum(len(slot.terms) for slot in slots)
+    fixed = None
     if fields["spam_terms"] is None:
         fixed = decode_spam("parameters/", arrays, num_qubits)
     elif tuple(fields["spam_terms"]) == SPAM_TERMS:
         size += num_qubits * len(SPAM_TERMS)
     else:
         raise ValueError("its SPAM parameters are unknown")
-    values, factor = arrays["parameters/values"], arrays["parameters/factor"]
+    values = arrays["parameters/values"]
+    factor = arrays["parameters/factor"]
     return Parameters(
         num_qubits,
         num_layers,

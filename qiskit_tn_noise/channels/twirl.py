@@ -97,7 +97,8 @@ class Twirl:
             first, last = np.flatnonzero(pauli)[[0, -1]]
             # The mean of the channel and its conjugate is a direct sum over the Pauli's span.
             for site in range(first, last + 1):
-                signs, plain = COMMUTATION[pauli[site]], result[site]
+                signs = COMMUTATION[pauli[site]]
+                plain = result[site]
                 left, _, _, right = plain.shape
                 both = np.zeros((2, left, 4, 4, 2, right))
                 both[0, ..., 0, :] = plain

@@ -96,7 +96,8 @@ def _save_figure(figure: Any, path: archive.StrPath) -> None:
 
 
 def _data_table(data: TomographyData) -> Table:
-    shots, rows = data.shots.per_setting(), []
+    shots = data.shots.per_setting()
+    rows = []
     layers = np.where(data.depths > 0, data.settings.layer_indices, -1)
     for layer in np.unique(layers).tolist():
         own = layers == layer

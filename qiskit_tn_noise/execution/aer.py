@@ -16,6 +16,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.backends.backend_utils import BASIS_GATES
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
 
+# A density matrix of this width takes 1 GiB, and a state vector of the next 256 MiB.
 MAX_DENSITY_MATRIX_QUBITS = 13
 MAX_STATEVECTOR_QUBITS = 24
 # A density matrix with this many entries costs as much as one noisy trajectory.

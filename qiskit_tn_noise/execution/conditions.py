@@ -99,7 +99,8 @@ class Conditions:
     def _compare(self, options: Mapping[str, Any]) -> None:
         """Refuse sampler options, by their paths, that differ from those that ran."""
         for path in sorted(self._options.keys() & options.keys()):
-            then, now = self._options[path], options[path]
+            then = self._options[path]
+            now = options[path]
             if path == REP_DELAY and math.isclose(float(then), now):
                 continue
             if then != now:

@@ -39,10 +39,12 @@ def backend_name(backend: Any) -> str | None:
 
 def check_provenance(profile: NoiseProfile, backend: Any) -> None:
     """Refuse a profile from another backend, and warn if its calibration is old."""
-    backend, record = backend_of(backend), profile.metadata
+    backend = backend_of(backend)
+    record = profile.metadata
     if _simulates(backend, record):
         return
-    learned_on, name = record.get("backend"), backend_name(backend)
+    learned_on = record.get("backend")
+    name = backend_name(backend)
     if learned_on and name and learned_on != name:
         raise TNNoiseError(
             f"The noise was learned on the backend {learned_on!r}, not on {name!r}. Learn it "
@@ -79,7 +81,8 @@ def _age(time: Any) -> timedelta:
 
 def _calibration(backend: Any, physical_qubits: Sequence[int]) -> str | None:
     """A digest of the errors that the backend reports on the chain; it changes with them."""
-    target, chain = getattr(backend, "target", None), set(physical_qubits)
+    target = getattr(backend, "target", None)
+    chain = set(physical_qubits)
     errors = sorted(
         (name, where, float(properties.error))
         for name, places in (target.items() if target is not None else ())

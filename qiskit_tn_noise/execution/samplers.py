@@ -55,7 +55,8 @@ def resolve(
     """
     if is_runtime(backend, "QiskitRuntimeService") and sampler is None:
         return None, FetchOnly(backend)
-    mode, backend = backend, backend_of(backend)
+    mode = backend
+    backend = backend_of(backend)
     if sampler is None:
         if backend is None:
             raise TNNoiseError("There is nothing to run on. Give a backend or a sampler.")

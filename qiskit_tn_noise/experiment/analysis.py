@@ -93,7 +93,8 @@ def _fidelity_results(profile: NoiseProfile, report: FitReport) -> list[Analysis
 
 def goodness_result(report: FitReport) -> AnalysisResultData:
     """The reduced chi-squared, with the spread that a right model would show."""
-    chi, dof = report.reduced_chi_squared, sum(check.dof for check in report.checks)
+    chi = report.reduced_chi_squared
+    dof = sum(check.dof for check in report.checks)
     return AnalysisResultData(
         "goodness_of_fit",
         ufloat(float("nan") if chi is None else chi, (2 / dof) ** 0.5 if dof else float("nan")),

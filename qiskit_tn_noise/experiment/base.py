@@ -29,6 +29,7 @@ from .program import Cost, Program, in_rounds
 from .records import TaskJob
 from .saved import Design, KeptSettings, read_design
 
+# Many settings of few shots learn more, but a device must load each setting.
 DEFAULT_SHOTS = 250
 DESIGN_OPTIONS = ("num_settings", "states", "depths", "locality", "seed")
 
@@ -190,7 +191,8 @@ class SweptExperiment(BaseExperiment):
 
     def config(self) -> Any:
         """The configuration, with the settings themselves and the seed that drew them."""
-        config, text = super().config(), self.experiment_options.kept_settings
+        config = super().config()
+        text = self.experiment_options.kept_settings
         was_kept = self._kept_settings() is not None and KeptSettings.from_text(text).had_backend
         had_backend = was_kept or self.backend is not None or self._resumed is not None
         kept = KeptSettings(self._settings(), self._asked() | {"seed": self._seed}, had_backend)
@@ -221,7 +223,8 @@ class SweptExperiment(BaseExperiment):
             shots: The shots of each setting.
             sampler: The sampler that :meth:`run` will get. Its ``rep_delay`` sets most of the time.
         """
-        settings, pubs = self._settings(), self._program().pubs(self._shots(shots))
+        settings = self._settings()
+        pubs = self._program().pubs(self._shots(shots))
         rep_delay = sampler_options(sampler, self.backend).get(REP_DELAY, self._usual_rep_delay())
         jobs = split_jobs(pubs, self.backend, self._max_settings(), rep_delay=rep_delay)
         return Cost(

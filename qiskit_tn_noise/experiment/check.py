@@ -18,6 +18,7 @@ from .base import SweptExperiment
 from .records import read_records, saying_where
 from .reported import default_depths
 
+# Deep enough to amplify a changed rate, at half the depth of learning.
 DEEP = 16
 
 

@@ -111,7 +111,8 @@ class LayerTomography(SweptExperiment):
             dynamical_decoupling: By default, on if the circuits were scheduled with it.
             options: As in the constructor.
         """
-        circuits, device = listed_circuits(circuits), Device(backend_of(backend))
+        circuits = listed_circuits(circuits)
+        device = Device(backend_of(backend))
         layers, chain = select_layers(
             circuits, device, physical_qubits=physical_qubits, max_layers=max_layers
         )
@@ -151,7 +152,8 @@ class LayerTomography(SweptExperiment):
         """The shots that the folder of :meth:`from_folder` holds so far. Nothing is submitted."""
         if self._folder is None:
             raise TNNoiseError("This experiment has no folder. Use from_folder(folder) first.")
-        folder, blocks = Folder(self._folder), self._program().blocks
+        folder = Folder(self._folder)
+        blocks = self._program().blocks
         records = []
         for index, pieces in enumerate(folder.saved_plan()):
             if saved := folder.read_shots(index):

@@ -120,7 +120,8 @@ def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
             parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY
         }
 
-    design, fitting = names(LayerTomography.__init__, LayerTomography.for_circuits), names(fit)
+    design = names(LayerTomography.__init__, LayerTomography.for_circuits)
+    fitting = names(fit)
     if unknown := sorted(options.keys() - design - fitting):
         raise TNNoiseError(
             f"learn_noise has no option {unknown[0]!r}. Its further options are "

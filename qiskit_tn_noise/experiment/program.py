@@ -64,7 +64,8 @@ class Program:
         physical_qubits: Sequence[int],
         backend: Any,
     ) -> None:
-        device, keys = Device.of(backend), _keys(settings)
+        device = Device.of(backend)
+        keys = _keys(settings)
         native = [device.translate(layer, physical_qubits) for layer in layers]
         edges = [0, *(np.flatnonzero(np.diff(keys)) + 1), len(keys)]
         self.blocks = [settings.select(span) for span in map(slice, edges, edges[1:])]

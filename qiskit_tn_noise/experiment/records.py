@@ -149,7 +149,8 @@ def _settings(record: Mapping[str, Any], states: str) -> Settings:
 def _shots(record: Mapping[str, Any], num_qubits: int) -> Shots:
     if "packed_shots" in record:
         return Shots.from_packed(record["packed_shots"])
-    counts, width = record["counts"], -(-num_qubits // 8)
+    counts = record["counts"]
+    width = -(-num_qubits // 8)
     packed = b"".join(int(key.replace(" ", ""), 2).to_bytes(width, "little") for key in counts)
     return Shots(
         np.frombuffer(packed, np.uint8).reshape(-1, width),

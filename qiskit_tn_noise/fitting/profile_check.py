@@ -25,7 +25,8 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
     """Test the profile's predictions on data of its layers, allowing for its own uncertainty."""
     if data.layers != profile.layers or data.physical_qubits != profile.physical_qubits:
         raise TNNoiseError("The data must have the profile's layers and physical qubits.")
-    rng, fitted = np.random.default_rng(0), profile.parameters
+    rng = np.random.default_rng(0)
+    fitted = profile.parameters
     draws = [] if fitted is None else [fitted.draw(rng) for _ in range(_DRAWS)]
     variants = [(draw.channels(), draw.spam()) for draw in draws]
     verdict = Verdict(data.physical_qubits, same_data=False)

@@ -16,6 +16,7 @@ from ..tomography.rotations import FRAME_UNITARIES
 from ..tomography.settings import MAX_DEPTH, Settings, integer_array
 from ..tomography.shots import Shots
 
+# Far beyond any device, and small enough that sums of counts stay exact.
 MAX_COUNT = 10**12
 # A spreadsheet keeps 15 digits of a number and turns the others into zeros.
 SPREADSHEET_DIGITS = 15
@@ -67,7 +68,8 @@ def parse_records(
     pools: dict[str, str] = {}
     empty = []
     for records in groups:
-        notation, known = _notation(records, num_qubits), {}
+        notation = _notation(records, num_qubits)
+        known = {}
         for record in records:
             with _naming(record.name):
                 states, setting = _setting(record.fields, num_qubits, num_layers)

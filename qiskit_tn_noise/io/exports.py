@@ -52,7 +52,8 @@ def to_pauli_lindblad(profile: NoiseProfile, *, noise_site: str = "after") -> Ex
         noise_site: Whether the maps are to act ``"after"`` or ``"before"`` their layers.
     """
     require_profile(profile)
-    before, qubits = is_before(noise_site), sorted(profile.physical_qubits)
+    before = is_before(noise_site)
+    qubits = sorted(profile.physical_qubits)
     channels = profile.channels
     if before:
         channels = list(map(_moved_before, channels, profile.layers))
@@ -116,7 +117,8 @@ def _moved_before(channel: Channel, layer: QuantumCircuit) -> Channel:
 
 def _gates(profile: NoiseProfile, index: int) -> list[tuple[str, tuple[int, ...]]]:
     """The layer's two-qubit gates, if its noise directly follows them."""
-    layer, used = profile.layers[index], set[int]()
+    layer = profile.layers[index]
+    used = set[int]()
     gates: list[tuple[str, tuple[int, ...]]] = []
     for item in layer.data:
         sites = tuple(layer.find_bit(qubit).index for qubit in item.qubits)
@@ -137,7 +139,8 @@ def _gates(profile: NoiseProfile, index: int) -> list[tuple[str, tuple[int, ...]
 def _export(
     profile: NoiseProfile, noise: Any, distances: tuple[float, ...], notes: list[str]
 ) -> Export:
-    errors, ideal = profile.errors(), Channel(profile.num_qubits, bricks=[])
+    errors = profile.errors()
+    ideal = Channel(profile.num_qubits, bricks=[])
     rows = []
     for index, channel in enumerate(profile.channels):
         lost = [term for term in errors.select(layer=index) if term.kind != "pauli"][:2]

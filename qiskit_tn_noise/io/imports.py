@@ -119,15 +119,18 @@ def from_process_tomography(
             "Call block_for_results() on it first."
         )
     # The experiment has no public view of its circuit, bases and qubit order.
-    qubits, sites = experiment.physical_qubits, tuple(range(experiment.num_qubits))
+    qubits = experiment.physical_qubits
+    sites = tuple(range(experiment.num_qubits))
     if sorted(experiment._prep_indices) != list(sites) or len(experiment._meas_indices) != len(
         sites
     ):
         raise TNNoiseError("The experiment must prepare and measure all of its qubits.")
-    prepared, measured = np.argsort(experiment._prep_indices), np.argsort(experiment._meas_indices)
+    prepared = np.argsort(experiment._prep_indices)
+    measured = np.argsort(experiment._meas_indices)
 
     def record(entry: Mapping[str, Any]) -> dict[str, Any]:
-        metadata, counts = entry["metadata"], dict[str, int]()
+        metadata = entry["metadata"]
+        counts = dict[str, int]()
         for key, count in entry["counts"].items():
             value = int(key.replace(" ", ""), 0 if key.startswith("0x") else 2)
             bits = "".join(str(value >> metadata["clbits"][k] & 1) for k in measured[::-1])

@@ -20,6 +20,7 @@ from ..errors import TNNoiseError
 from .learner_results import LearnedLayer, rates_map
 from .text import naming, parse_json, read_text
 
+# Bounds what a small compressed field may unpack to.
 MAX_PACKED_BYTES = 2**26
 
 
@@ -67,7 +68,8 @@ def _unpacked(text: str) -> io.BytesIO:
 
 
 def _layer(fields: Mapping[str, Any]) -> LearnedLayer:
-    qubits, error = fields["qubits"], _value(fields["error"])
+    qubits = fields["qubits"]
+    error = _value(fields["error"])
     check_width(len(qubits))
     if error is None:
         raise ValueError("a layer has no learned noise")

@@ -157,7 +157,8 @@ def _cut_gates(
     circuit: QuantumCircuit, qubits: Sequence[int], sites: Mapping[int, int], chain: Sequence[int]
 ) -> tuple[QuantumCircuit, list[list[int]]]:
     """The gates on the chain, and the physical qubits of those that leave it."""
-    layer, leaving = QuantumCircuit(len(chain)), []
+    layer = QuantumCircuit(len(chain))
+    leaving = []
     gates = [
         (item.operation, [circuit.find_bit(qubit).index for qubit in item.qubits])
         for item in circuit.data
@@ -188,10 +189,13 @@ def _unbox(box: CircuitInstruction) -> tuple[QuantumCircuit, list[int]]:
     physical = [qubit._index for qubit in box.qubits]
     if None in physical or len(set(physical)) < len(physical):
         raise TNNoiseError("The boxes must come from a circuit that was transpiled for the device.")
-    body, qubits = box.operation.body, sorted(physical)
+    body = box.operation.body
+    qubits = sorted(physical)
     place = dict(zip(body.qubits, map(qubits.index, physical), strict=True))
     on_right = any(getattr(a, "dressing", None) == "right" for a in box.operation.annotations)
-    step, reached, kept = -1 if on_right else 1, set[Any](), []
+    step = -1 if on_right else 1
+    reached = set[Any]()
+    kept = []
     for item in list(body.data)[::step]:
         if len(item.qubits) > 1 or item.name == "measure" or reached.issuperset(item.qubits):
             reached.update(item.qubits)

@@ -69,8 +69,10 @@ def read_text(path: StrPath) -> str:
 
 def parse_json(text: str) -> Any:
     """One JSON value, or the list of the values in JSON Lines."""
-    decoder, values = json.JSONDecoder(object_pairs_hook=_without_repeats), []
-    position, content = 0, re.compile(r"\S")
+    decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
+    values = []
+    position = 0
+    content = re.compile(r"\S")
     try:
         while start := content.search(text, position):
             value, position = decoder.raw_decode(text, start.start())

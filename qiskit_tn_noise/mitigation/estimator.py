@@ -329,7 +329,8 @@ class TEMEstimator(BaseEstimatorV2):
 
     def _new_call(self, asked: list[_Asked], questions: list[str]) -> _Call:
         """Plan a call. If the folder holds the very same work, that is taken instead."""
-        ledger, tems = self._ledger, self._tems(asked)
+        ledger = self._ledger
+        tems = self._tems(asked)
         self._check_conditions(tems)
         pairs = list(zip(tems, asked, strict=True))
         plans = [tem._plan(pub.request, Goal(pub.precision)) for tem, pub in pairs]
@@ -368,7 +369,8 @@ class TEMEstimator(BaseEstimatorV2):
 
     def _collect(self, run: Run, asked: list[_Asked], call: _Call) -> PrimitiveResult:
         run.wait(self._progress)
-        shots, width = run.shots(), self._noise.num_qubits
+        shots = run.shots()
+        width = self._noise.num_qubits
         samples = [
             SamplerPubResult(
                 DataBin(meas=as_bit_array(part, width), shape=(len(part),)),

@@ -68,7 +68,8 @@ def infinite_shots(
     else:
         if not device.is_rescaling or not np.allclose(axes, np.eye(4)):
             raise TNNoiseError("The noisy circuit cannot be simulated exactly at this width.")
-        means, noisy = _means(device, terms), asked.coefficients @ _means(device, asked)
+        means = _means(device, terms)
+        noisy = asked.coefficients @ _means(device, asked)
         value = terms.coefficients @ means
     return Limit(
         float(value + request.constants[0]),

@@ -84,7 +84,8 @@ def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Foreca
     if not any(map(len, bases)):
         # Constants need no shots, but a sampler takes no empty PUB.
         bases[0] = np.full((1, len(readout.scales)), 3, dtype=np.uint8)
-        repeats[0], shots = np.full(1, 2), MIN_SHOTS // 2
+        repeats[0] = np.full(1, 2)
+        shots = MIN_SHOTS // 2
     pairs = [(m, a) for found, a in zip(by_point, allocations, strict=True) for m in found]
     flips = readout_flips(maps.profile.graph) if twirled else None
     return Forecast(
@@ -111,13 +112,15 @@ def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
         if report.quality == "bad" or lacks_rotations or is_deep:
             return True
     point = len(request.points) // 2
-    values, wanted = request.points[point], np.array(request.at(point)[:3])
+    values = request.points[point]
+    wanted = np.array(request.at(point)[:3])
     if maps.profile.num_qubits > MAX_COMPARED_QUBITS or maps.options.method != "auto":
         return True  # the cost of the untwirled map's extra terms grows exponentially with width
     sample = request._replace(values=values, point_of=0 * wanted, observable_of=wanted)
     scores, precision = {}, None
     for twirled in (True, False):
-        forecast, circuit = _forecast(maps, sample, goal, twirled), maps.circuit(values, twirled)
+        forecast = _forecast(maps, sample, goal, twirled)
+        circuit = maps.circuit(values, twirled)
         plan, precision = forecast.plan, precision or forecast.precision
         model = 0.0
         for modified in maps.modified(sample, twirled)[0].values():

@@ -23,7 +23,8 @@ class TEMResult(PubResult):
     samples: SamplerPubResult | None = None
 
     def _table(self) -> Table:
-        notes, evs = list(self.metadata["notes"]), self.data.evs
+        notes = list(self.metadata["notes"])
+        evs = self.data.evs
         columns = [self.metadata["evs_unmitigated"], self.metadata["evs_readout_only"]]
         rows = [
             [

@@ -144,7 +144,9 @@ class TEM:
         return tem
 
     def _set_up(self, circuit: QuantumCircuit, maps: Maps, backend: Any, seed: Any) -> None:
-        self._circuit, self._maps, self._options = circuit.copy(), maps, maps.options
+        self._circuit = circuit.copy()
+        self._maps = maps
+        self._options = maps.options
         self._backend, self._chain = backend, maps.profile.physical_qubits
         self._conditions = Conditions(maps.profile.metadata)
         self._rng = np.random.default_rng(seed)
@@ -237,7 +239,8 @@ class TEM:
         measurements = self._maps.layered.measurements
         shots, read = user_results.user_shots(registers, self._circuit, measurements, self._chain)
         fixed = user_results.parse_fixed_basis(basis, self._circuit.num_qubits, self._chain) * read
-        bases, repeats = [fixed[None]] * found.size, [np.ones(1, dtype=int)] * found.size
+        bases = [fixed[None]] * found.size
+        repeats = [np.ones(1, dtype=int)] * found.size
         plan = Plan(request.values, bases, repeats, found.num_shots, bool(self._options.twirl))
         return self._evaluate(request, plan, shots, fixed)
 
@@ -336,7 +339,8 @@ class TEM:
             checksum = float(metadata[PLAN_KEY]["checksum"])
         if abs(self._checksum(plan) - checksum) <= CHECKSUM_TOLERANCE:
             return self
-        noise, earlier = self._maps.profile, copy.copy(self)
+        noise = self._maps.profile
+        earlier = copy.copy(self)
         cut = cut_as_version_1(self._circuit, self._chain, noise.layers, self._backend)
         fixed = FixedCut.of(cut, request.points)
         earlier._maps = _maps_of_cut(fixed, noise, self._options, self._maps.executor)

@@ -45,7 +45,8 @@ def apply(matrix: np.ndarray, sites: Sites, vectors: np.ndarray) -> np.ndarray:
 def outer(effect: np.ndarray, state: np.ndarray, sites: Sites) -> np.ndarray:
     """The gradient of ``effect @ apply(matrix, sites, state)`` by the matrix."""
     if not _are_consecutive(sites):
-        effect, state = _side_by_side(effect, sites), _side_by_side(state, sites)
+        effect = _side_by_side(effect, sites)
+        state = _side_by_side(state, sites)
     shape = (4 ** sites[0], 4 ** len(sites), -1)
     return np.tensordot(effect.reshape(shape), state.reshape(shape), ((0, 2), (0, 2)))
 

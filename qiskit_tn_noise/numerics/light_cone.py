@@ -142,7 +142,8 @@ class LightCone:
 
         self._shapes = [shape(own) for own in legs]
         path = _cheapest_order(_equation(legs, self.window), tuple(self._shapes))
-        alive, self._joins = list(range(len(legs))), []
+        alive = list(range(len(legs)))
+        self._joins = []
         for pair in path:
             a, b = (alive.pop(position) for position in sorted(pair, reverse=True))
             shared = [name for name in legs[a] if name in legs[b]]
@@ -193,7 +194,8 @@ class LightCone:
         self, tape: list[tuple[np.ndarray, np.ndarray]], by_outcome: np.ndarray
     ) -> tuple[list[np.ndarray], list[np.ndarray], list[np.ndarray]]:
         """Each setting's flat gradient by the states, bricks and effects within the cone."""
-        count, top = len(by_outcome), len(self._shapes) - 1
+        count = len(by_outcome)
+        top = len(self._shapes) - 1
 
         def restore(gradient: np.ndarray, node: int, order: list[int]) -> np.ndarray:
             moved = [self._shapes[node][axis - 1] for axis in order[1:]]
@@ -206,7 +208,8 @@ class LightCone:
             by[a] = restore(gradient @ y.swapaxes(1, 2), a, order_a)
             by[b] = restore(x.swapaxes(1, 2) @ gradient, b, order_b)
         leaves = [by[node] for node in range(len(by))]
-        first, second = len(self.sites), len(self.sites) + len(self.bricks)
+        first = len(self.sites)
+        second = len(self.sites) + len(self.bricks)
         return leaves[:first], leaves[first:second], leaves[second : second + len(self.window)]
 
     def probabilities(
@@ -224,5 +227,6 @@ def brick_outcomes(
     while len(bricks) < count:  # gates that meet their inverses would only widen the cone
         count = len(bricks)
         bricks = [b for b in merge(bricks) if np.abs(b.ptm - np.eye(len(b.ptm))).max() > 1e-12]
-    places, ptms = [brick.sites for brick in bricks], [brick.ptm for brick in bricks]
+    places = [brick.sites for brick in bricks]
+    ptms = [brick.ptm for brick in bricks]
     return [LightCone(places, run).probabilities(states, ptms, effects) for run in runs]

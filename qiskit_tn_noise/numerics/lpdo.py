@@ -30,7 +30,8 @@ def to_mpo(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The Pauli-basis MPO. A Hermitian basis on each doubled bond makes it real."""
     result = []
     for tensor in tensors:
-        left, right = hermitian_basis(len(tensor)), hermitian_basis(tensor.shape[-1])
+        left = hermitian_basis(len(tensor))
+        right = hermitian_basis(tensor.shape[-1])
         doubled = np.einsum("labkr,mcdkn->lmabcdrn", tensor, tensor.conj(), optimize=True)
         site = np.einsum(
             "xlm,lmabcdrn,oca,ibd,yrn->xoiy",
@@ -59,7 +60,8 @@ def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
     for brick in bricks:
         for site, factor in zip(brick.sites, _site_factors(brick), strict=True):
             tensor = np.einsum("lackr,mcbqn->lmabkqrn", factor, tensors[site])
-            left, right = len(factor) * len(tensors[site]), tensor.shape[-2] * tensor.shape[-1]
+            left = len(factor) * len(tensors[site])
+            right = tensor.shape[-2] * tensor.shape[-1]
             tensors[site] = _trim_kraus(tensor.reshape(left, 2, 2, -1, right))
         if brick.width == 2:
             _trim_bond(tensors, left_site(brick.sites))

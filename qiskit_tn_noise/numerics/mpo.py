@@ -38,10 +38,8 @@ def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
             continue
         # Splitting the brick first spares the SVD of a whole pair of sites, which can be huge.
         u, v = split_exactly(brick.ptm.reshape(4, 4, 4, 4).transpose(0, 2, 1, 3).reshape(16, 16))
-        (a,), (b,) = (
-            multiply([u.reshape(1, 4, 4, -1)], [tensors[site]]),
-            multiply([v.reshape(-1, 4, 4, 1)], [tensors[site + 1]]),
-        )
+        (a,) = multiply([u.reshape(1, 4, 4, -1)], [tensors[site]])
+        (b,) = multiply([v.reshape(-1, 4, 4, 1)], [tensors[site + 1]])
         q, r = np.linalg.qr(b.reshape(len(b), -1).T)
         u, rest = split_exactly(a.reshape(-1, len(b)) @ r.T)
         tensors[site] = 2 * u.reshape(*a.shape[:-1], -1)
@@ -55,7 +53,8 @@ def from_dense(matrix: np.ndarray) -> list[np.ndarray]:
     """The MPO of a whole transfer matrix in site order."""
     width = (len(matrix).bit_length() - 1) // 2
     order = np.arange(2 * width).reshape(2, -1).T.ravel()
-    rest, tensors = matrix.reshape((4,) * 2 * width).transpose(order).reshape(1, -1), []
+    rest = matrix.reshape((4,) * 2 * width).transpose(order).reshape(1, -1)
+    tensors = []
     for _ in range(width - 1):
         q, rest = np.linalg.qr(rest.reshape(len(rest) * 16, -1))
         tensors.append(q.reshape(-1, 4, 4, len(rest)))
@@ -134,7 +133,8 @@ def transposed(tensors: Sequence[np.ndarray]) -> list[np.ndarray]:
 
 def marginals(tensors: Sequence[np.ndarray], size: int) -> list[np.ndarray]:
     """The transfer matrix of each run of ``size`` sites, with the identity in and out elsewhere."""
-    lefts, rights = [np.ones(1)], [np.ones(1)]
+    lefts = [np.ones(1)]
+    rights = [np.ones(1)]
     for first, last in zip(tensors, reversed(tensors), strict=True):
         lefts.append(lefts[-1] @ first[:, 0, 0])
         rights.append(last[:, 0, 0] @ rights[-1])

@@ -26,6 +26,7 @@ DEFAULT_MAX_BOND = 32
 DOUBTFUL_RESIDUAL = 1e-7
 USELESS_RESIDUAL = 1e-4
 
+# Where these do not suffice at one bond, the next bond gains more than further steps would.
 _MAX_SWEEPS = 8
 _REFINEMENT_STEPS = 15
 
@@ -72,9 +73,12 @@ def _value(whole: _Environment) -> float:
 def _grow(forward: list[np.ndarray], tolerance: float, max_bond: int) -> list[np.ndarray]:
     # The seed only picks the new bond directions, which the sweeps then turn.
     rng = np.random.default_rng(0)
-    inverse, error, bond = mpo.identity(len(forward)), np.inf, 2
+    inverse = mpo.identity(len(forward))
+    error = np.inf
+    bond = 2
     while True:
-        before, bond = error, min(2 * bond, max_bond)
+        before = error
+        bond = min(2 * bond, max_bond)
         inverse = _widen(inverse, bond, rng)
         last = error
         for _ in range(_MAX_SWEEPS):
@@ -186,7 +190,8 @@ def _refine(
     if start < 1e-13:
         return inverse
     ends = np.cumsum([tensor.size for tensor in inverse])[:-1]
-    origin, step = np.concatenate([tensor.ravel() for tensor in inverse]), start**0.5
+    origin = np.concatenate([tensor.ravel() for tensor in inverse])
+    step = start**0.5
 
     def unpack(shift: np.ndarray) -> list[np.ndarray]:
         parts = np.split(origin + step * shift, ends)

@@ -44,7 +44,8 @@ class MPS:
     def from_terms(cls, terms: Terms, max_bond: int) -> MPS:
         """The exact MPS of a sum of Paulis. The limit applies to later steps only."""
         rng = np.random.default_rng(0)
-        tensors, carried = [], terms.coefficients[None]
+        tensors = []
+        carried = terms.coefficients[None]
         suffixes = terms.paulis
         for _ in range(terms.paulis.shape[1]):
             # Terms that agree on all later sites share a column, which keeps the rank minimal.
@@ -99,7 +100,9 @@ class MPS:
         """Apply ``gate`` ``(p, q, old p and q)`` and leave the center on the side of travel."""
         self.move(min(max(self.center, site), site + 1))
         first, second = self.tensors[site : site + 2]
-        left, right, (p, q, _) = len(first), second.shape[2], gate.shape
+        left = len(first)
+        right = second.shape[2]
+        (p, q, _) = gate.shape
         pair = first.reshape(-1, len(second)) @ second.reshape(len(second), -1)
         pair = gate.reshape(p * q, -1).astype(self.dtype) @ pair.reshape(left, -1, right)
         pair = pair.reshape(left * p, q * right)
@@ -176,7 +179,8 @@ class MPS:
             masks[:, 0] = 1
             masked = MPS([t * m[:, None] for t, m in zip(self.tensors, masks, strict=True)], 1)
         masked.move(0)
-        vectors, paulis = np.ones((1, 1), dtype=masked.dtype), np.zeros((1, 0), dtype=np.uint8)
+        vectors = np.ones((1, 1), dtype=masked.dtype)
+        paulis = np.zeros((1, 0), dtype=np.uint8)
         for tensor in masked.tensors:
             vectors = (vectors @ tensor.reshape(len(tensor), -1)).reshape(-1, tensor.shape[2])
             weights = np.einsum("kr,kr->k", vectors, vectors)
@@ -222,7 +226,8 @@ def evolving_products(states: np.ndarray, bricks: Iterable[Brick]) -> Iterator[l
         isometry, rest = split_exactly(pair, _STATE_CUTOFF)
         rank = isometry.shape[-1]
         if rank == 4 * left:  # the identity serves as well, and compiled kernels skip its zeros
-            isometry, rest = np.tile(np.eye(rank), (count, 1, 1)), pair
+            isometry = np.tile(np.eye(rank), (count, 1, 1))
+            rest = pair
         tensors[site] = isometry.reshape(count, left, 4, rank)
         tensors[site + 1] = rest.reshape(count, rank, 4, -1)
     yield tensors

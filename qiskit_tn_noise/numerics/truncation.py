@@ -73,10 +73,12 @@ def _by_gram(matrix: np.ndarray, rank: int) -> LowRank:
     needed = max(1, int(np.count_nonzero(dropped > _NEGLIGIBLE_WEIGHT)))
     keep = min(rank, needed)
     lost = float(dropped[-keep - 1]) if keep < needed else 0.0
-    weights, vectors = weights[-keep:], np.ascontiguousarray(vectors[:, -keep:])
+    weights = weights[-keep:]
+    vectors = np.ascontiguousarray(vectors[:, -keep:])
     if wide:
         isometry = vectors.astype(matrix.dtype)
         return LowRank(isometry, isometry.T @ matrix, lost)
     values = np.sqrt(np.maximum(weights, np.finfo(float).tiny))
-    isometry, rest = double @ (vectors / values), (vectors * values).T
+    isometry = double @ (vectors / values)
+    rest = (vectors * values).T
     return LowRank(isometry.astype(matrix.dtype), rest.astype(matrix.dtype), lost)

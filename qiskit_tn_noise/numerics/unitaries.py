@@ -21,7 +21,8 @@ def euler_angles(unitaries: np.ndarray) -> np.ndarray:
     """The angles ``(..., 3)`` of ``rz sx rz sx rz``, in time order, for ``(..., 2, 2)``."""
     (a, b), (c, d) = np.moveaxis(unitaries, (-2, -1), (0, 1))
     phase = np.angle(a * d - b * c) / 2
-    total, difference = np.angle(d) - phase, np.angle(c) - phase
+    total = np.angle(d) - phase
+    difference = np.angle(c) - phase
     # A vanishing entry has no phase. This choice keeps a Clifford's angles multiples of pi/2.
     total = np.where(np.abs(d) < 1e-12, difference, total)
     difference = np.where(np.abs(c) < 1e-12, total, difference)

@@ -12,6 +12,7 @@ from ..channels.report import FitCheck
 from ..errors import TNNoiseError
 from . import style
 
+# Standard errors at the end of the colour scale, which chance does not reach.
 RESIDUAL_RANGE = 5
 
 

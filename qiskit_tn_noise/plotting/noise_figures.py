@@ -106,7 +106,8 @@ def plot_transfer_matrix(
         reference: A profile of the same width, such as the truth, to show beside the coefficients.
     """
     layer = style.chosen_layers(profile, layer)[0]
-    tensors, width = profile.channels[layer].to_arrays(), min(2, profile.num_qubits)
+    tensors = profile.channels[layer].to_arrays()
+    width = min(2, profile.num_qubits)
     changes = [ptm - np.eye(4**width) for ptm in mpo.marginals(tensors, width)]
     runs = [profile.physical_qubits[site : site + width] for site in range(len(changes))]
     site = int(np.argmax([np.linalg.norm(change) for change in changes]))
@@ -138,7 +139,8 @@ def plot_transfer_matrix(
 
 
 def _draw_coefficients(axes: Axes, curves: dict[str, list[np.ndarray]]) -> None:
-    width, rng = len(curves["profile"]), np.random.default_rng(0)
+    width = len(curves["profile"])
+    rng = np.random.default_rng(0)
     weights = np.resize(np.unique(np.linspace(1, width, 20).round().astype(int)), 60)
     paulis = [rng.permutation(np.r_[rng.integers(1, 4, w), [0] * (width - w)]) for w in weights]
     x = weights + rng.uniform(-0.25, 0.25, len(weights))

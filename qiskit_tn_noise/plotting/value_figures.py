@@ -27,11 +27,13 @@ def plot_mitigation(
     metadata = getattr(result, "metadata", {})
     if "error_budget" not in metadata:
         raise TNNoiseError("Expected one PUB's mitigated result, such as job.result()[0].")
-    values, stds = np.ravel(result.data.evs), np.ravel(result.data.stds)
+    values = np.ravel(result.data.evs)
+    stds = np.ravel(result.data.stds)
     for name, given in (("ideal", ideal), ("labels", labels)):
         if given is not None and np.size(given) != len(values):
             raise TNNoiseError(f"{name} must have one entry for each of the {len(values)} values.")
-    x, few = np.arange(len(values)), len(values) <= MAX_LABELS
+    x = np.arange(len(values))
+    few = len(values) <= MAX_LABELS
     figure = style.new_figure(float(np.clip(5.5 + 0.4 * len(values), 6, 12)), 5.2)
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
     if ideal is not None:
@@ -50,7 +52,8 @@ def plot_mitigation(
     base = np.zeros(len(values))
     for index, (name, variance) in enumerate(variances.items()):
         height = np.divide(variance, stds, out=np.zeros(len(values)), where=stds > 0)
-        colour, hatch = style.COLOURS[(5, 4, 3, 2)[index % 4]], _HATCHES[index % 4]
+        colour = style.COLOURS[(5, 4, 3, 2)[index % 4]]
+        hatch = _HATCHES[index % 4]
         bottom.bar(x, height, 0.6, base, color=colour, hatch=hatch, label=name)
         base = base + height
     bottom.set_ylabel("standard error,\nsplit by variance")

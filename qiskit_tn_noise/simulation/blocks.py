@@ -57,7 +57,8 @@ class BlockChain:
             by_site = COMMUTATION[twirls.T[block], :, None]
             signs.append(reduce(batch_kron, by_site).astype(REAL))
         stages = [Stage(first, self._stages[0].on_bonds), *self._stages[1:]]
-        losses, forward = np.zeros(len(tensors)), True
+        losses = np.zeros(len(tensors))
+        forward = True
         for repeat in range(len(twirls)):
             tensors = [own[repeat] * tensor for own, tensor in zip(signs, tensors, strict=True)]
             for on_blocks, on_bonds in stages if repeat < len(twirls) - 1 else ():
@@ -80,7 +81,8 @@ class BlockChain:
     ) -> float:
         """Apply a brick, move the orthogonality centre past it, and return the lost weight."""
         a, b = tensors[bond : bond + 2]
-        left, right = a.reshape(-1, len(b)), b.reshape(len(b), -1)
+        left = a.reshape(-1, len(b))
+        right = b.reshape(len(b), -1)
         pair = left @ right
         if brick is not None:
             pair = (brick @ pair.reshape(len(left) // 4, 16, -1)).reshape(pair.shape)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import require_integer
 
+# Bounds the memory of a draw.
 SHOTS_AT_ONCE = 4096
 
 Seed = int | np.random.Generator | None
@@ -58,7 +59,9 @@ def _draw(flat: np.ndarray, shapes: np.ndarray, uniforms: np.ndarray) -> np.ndar
     rows = np.zeros((shots, (shapes[:, 0].sum() // 2 + 7) // 8), dtype=np.uint8)
     # Shots that agree so far share a vector, which saves most of the work on short chains.
     node = np.zeros(shots, dtype=np.int64)
-    vectors, ahead, nodes = np.ones((shots, size)), np.empty((shots, size)), 1
+    vectors = np.ones((shots, size))
+    ahead = np.empty((shots, size))
+    nodes = 1
     weights = np.empty((shots, 4))
     child = np.empty((shots, 4), dtype=np.int64)
     first = 0
@@ -75,16 +78,19 @@ def _draw(flat: np.ndarray, shapes: np.ndarray, uniforms: np.ndarray) -> np.ndar
                 weights[k, z], child[k, z] = total, -1
         nodes = 0
         for shot in range(shots):
-            k, z = node[shot], 0
+            k = node[shot]
+            z = 0
             total = weights[k, outcomes - 1]
             for earlier in range(outcomes - 1):
                 z += weights[k, earlier] <= uniforms[b, shot] * total
             if child[k, z] < 0:
                 child[k, z] = nodes
-                new, scale = ahead[nodes], 1 / max(total, 1e-300)
+                new = ahead[nodes]
+                scale = 1 / max(total, 1e-300)
                 new[:right] = 0.0
                 for i in range(left):
-                    factor, row = vectors[k, i] * scale, tensor[z, i]
+                    factor = vectors[k, i] * scale
+                    row = tensor[z, i]
                     for j in range(right):
                         new[j] += factor * row[j]
                 nodes += 1

@@ -41,10 +41,12 @@ def run_on_numpy(
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
     """Apply transfer matrices to a dense state, or to a matrix product state on long chains."""
-    width, effects = profile.num_qubits, profile.spam.povms[:, 2]
+    width = profile.num_qubits
+    effects = profile.spam.povms[:, 2]
     start = profile.spam.prepared_states("pauli")[:, 4]
     actions = _actions(profile, steps)
-    batch, loss = batch_size(width), 0.0
+    batch = batch_size(width)
+    loss = 0.0
     for first in range(0, len(sheets), batch):
         turns = transfer_matrices(sheets[first : first + batch])
         last = effects @ turns[:, -1]
@@ -146,10 +148,16 @@ def _readout(profile: NoiseProfile) -> list[Action]:
 def _instruction(action: Action, is_dense: bool) -> Instruction:
     if not isinstance(action, Brick):
         ptm = PTM(reverse_sites(mpo.to_dense(action.tensors), 4))
-        name, width, matrices = "superop", len(action.tensors), [SuperOp(ptm).data]
+        name = "superop"
+        width = len(action.tensors)
+        matrices = [SuperOp(ptm).data]
     elif is_dense:
-        name, width, matrices = "superop", action.width, [SuperOp(PTM(action.ptm)).data]
+        name = "superop"
+        width = action.width
+        matrices = [SuperOp(PTM(action.ptm)).data]
     else:
-        name, width, matrices = "kraus", action.width, list(kraus_operators(action))
+        name = "kraus"
+        width = action.width
+        matrices = list(kraus_operators(action))
     # Aer misreads a matrix with strides.
     return Instruction(name, width, 0, [np.ascontiguousarray(matrix) for matrix in matrices])

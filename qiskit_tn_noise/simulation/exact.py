@@ -33,7 +33,8 @@ def noisy_layer(profile: NoiseProfile, layer: int) -> list[Action]:
 
 def noisy_mpo(profile: NoiseProfile, layer: int) -> list[np.ndarray]:
     """The layer and then its channel."""
-    gates, channel = layer_bricks(profile.layers[layer]), profile.channels[layer]
+    gates = layer_bricks(profile.layers[layer])
+    channel = profile.channels[layer]
     if channel.bricks is not None:
         return mpo.from_bricks(profile.num_qubits, merge([*gates, *channel.bricks]))
     ideal = mpo.from_bricks(profile.num_qubits, gates)

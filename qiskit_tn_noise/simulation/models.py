@@ -82,7 +82,8 @@ def coherent_noise(
         spam: Preparation and readout errors; ideal by default.
         seed: Seeds the rotations.
     """
-    layers, rng = check_layers(layers), generator_from(seed)
+    layers = check_layers(layers)
+    rng = generator_from(seed)
     _require_range("epsilon", epsilon, 1)
     noise = []
     for layer in layers:
@@ -112,7 +113,8 @@ def kyiv_noise(
         spam: Preparation and readout errors; ideal by default.
         seed: Seeds the drawn rates.
     """
-    layers, rng = check_layers(layers), generator_from(seed)
+    layers = check_layers(layers)
+    rng = generator_from(seed)
     width = layers[0].num_qubits
     graph = Graph.path(width)
     if rates is None:
@@ -155,7 +157,8 @@ def realistic_noise(
         physical_qubits: The device's qubit for each site.
         seed: Seeds all draws.
     """
-    layers, rng = check_layers(layers), generator_from(seed)
+    layers = check_layers(layers)
+    rng = generator_from(seed)
     for name, scale in (("pauli", pauli), ("coherent", coherent), ("relaxation", relaxation)):
         _require_range(name, scale, 1000)
     width = layers[0].num_qubits

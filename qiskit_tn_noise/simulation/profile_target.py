@@ -22,7 +22,8 @@ SYMMETRIC = ("cz", "cp", "rxx", "ryy", "rzz", "swap", "iswap")
 
 def profile_target(profile: NoiseProfile) -> Target:
     """A target whose reported errors are those of the profile."""
-    qubits, standard = profile.physical_qubits, get_standard_gate_name_mapping()
+    qubits = profile.physical_qubits
+    standard = get_standard_gate_name_mapping()
     target = Target(num_qubits=max(qubits) + 1, dt=DT)
     every = [(qubit,) for qubit in range(target.num_qubits)]
     for name, duration in DURATIONS.items():
@@ -36,7 +37,8 @@ def profile_target(profile: NoiseProfile) -> Target:
         standard["measure"],
         {q: InstructionProperties(READOUT_DURATION, readout.get(q[0], 1.0)) for q in every},
     )
-    gates, placed = {}, defaultdict[str, dict](dict)
+    gates = {}
+    placed = defaultdict[str, dict](dict)
     for layer, channel in zip(profile.layers, profile.channels, strict=True):
         own = list(_two_qubit_gates(layer, range(layer.num_qubits)))
         fidelities = process_fidelities(channel, [tuple(sorted(sites)) for _, sites in own])

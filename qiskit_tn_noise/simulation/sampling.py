@@ -54,7 +54,8 @@ def simulate_tomography(
         progress: Whether to show a progress bar.
     """
     require_profile(profile)
-    rng, depths = generator_from(seed), check_depths(depths, profile.layers)
+    rng = generator_from(seed)
+    depths = check_depths(depths, profile.layers)
     if states is None:
         states = "pauli" if max(depths) > 1 else "sic"
     settings = design_settings(
@@ -89,7 +90,8 @@ def sample(
         progress: Whether to show a progress bar.
     """
     require_profile(profile)
-    shots, rng = require_integer("shots", shots), generator_from(seed)
+    shots = require_integer("shots", shots)
+    rng = generator_from(seed)
     if max_bond is not None:
         require_integer("max_bond", max_bond)
     if not isinstance(settings, Settings) or settings.num_qubits != profile.num_qubits:
@@ -133,7 +135,8 @@ def _draw(
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, float]]:
     """The rows and the truncated weight of each setting, all of one layer and depth."""
-    width, channel = profile.num_qubits, profile.channels[layer]
+    width = profile.num_qubits
+    channel = profile.channels[layer]
     one_sheet = is_one_sheet(profile.layers[layer])
     if width <= _WIDEST_DENSE_SETTING and max_bond is None:
         for probabilities in dense_distributions(profile, settings, layer, depth):
@@ -148,7 +151,8 @@ def _draw(
             blocks = sheet_tiling(profile.layers[layer], profile.graph).tiles
             chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
             evolve = partial(chain.distribution)
-        states, twirls = prepared_states(profile, settings), settings.by_sheet(settings.twirls)
+        states = prepared_states(profile, settings)
+        twirls = settings.by_sheet(settings.twirls)
         for index, is_twin in enumerate(settings.twins()):
             if not is_twin:  # a profile knows no pulses, so twins have one distribution
                 frames = FRAME_PTMS[settings.frames[index]]

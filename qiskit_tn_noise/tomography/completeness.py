@@ -14,7 +14,8 @@ MAX_NAMED = 5
 
 def incomplete_qubits(settings: Settings, physical_qubits: Sequence[int]) -> str | None:
     """A sentence that names the qubits whose data is not informationally complete, if any."""
-    vectors, gaps = STATES[settings.states], dict[int, str]()
+    vectors = STATES[settings.states]
+    gaps = dict[int, str]()
     applied = settings.depths > 0
     for layer in np.unique(settings.layer_indices[applied]):
         rows = applied & (settings.layer_indices == layer)

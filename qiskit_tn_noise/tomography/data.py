@@ -212,7 +212,8 @@ class TomographyData:
         Data that ran with other gates or sampler options met other noise, and is refused.
         """
         layers: list[QuantumCircuit] = []
-        settings, metadata = [], dict[str, Any]()
+        settings = []
+        metadata = dict[str, Any]()
         for part in (self, *others):
             if not isinstance(part, TomographyData):
                 raise TNNoiseError(f"Expected TomographyData, not {type(part).__name__}.")
@@ -302,7 +303,8 @@ def _joined(first: Any, second: Any) -> Any:
         return first or second
     joined = {**second, **first}
     for kind in first.keys() & second.keys():
-        own, other = first[kind], second[kind]
+        own = first[kind]
+        other = second[kind]
         if not (isinstance(own, Mapping) and isinstance(other, Mapping)):
             continue
         for key in own.keys() & other.keys():

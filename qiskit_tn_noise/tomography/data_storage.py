@@ -25,7 +25,8 @@ def encode_shots(shots: Shots) -> dict[str, np.ndarray]:
 
 def decode_shots(arrays: Mapping[str, np.ndarray], num_qubits: int) -> Shots:
     """The shots, once they are known to be safe for kernels that check no index."""
-    rows, offsets = arrays["rows"], arrays["offsets"].astype(np.int64, casting="safe")
+    rows = arrays["rows"]
+    offsets = arrays["offsets"].astype(np.int64, casting="safe")
     if rows.dtype != np.uint8 or rows.shape[1:] != ((num_qubits + 7) // 8,):
         raise ValueError("its shots do not have the width of its layers")
     if num_qubits % 8 and rows[:, -1].max(initial=0) >> (num_qubits % 8):

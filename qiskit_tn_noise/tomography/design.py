@@ -57,7 +57,8 @@ def design_settings(
     """
     depths = check_depths(depths, layers)
     rng = np.random.default_rng(seed)
-    pool, width = len(STATES[check_states(states)]), layers[0].num_qubits
+    pool = len(STATES[check_states(states)])
+    width = layers[0].num_qubits
     graph = graph or Graph.path(width)
     applied = [depth for depth in depths if depth]
     num_settings = require_integer("num_settings", num_settings, len(applied), _MOST_SETTINGS)
@@ -138,7 +139,8 @@ def _repeats(
 ) -> Settings:
     """Settings that repeat a random frame and the layer."""
     copies = 2 if count >= FEWEST_FOR_TWINS else 1
-    distinct, width = -(-count // copies), layer.num_qubits
+    distinct = -(-count // copies)
+    width = layer.num_qubits
     pairs = _balanced(3 * len(STATES[states]), distinct, width, rng)
     settings = _from_pairs(pairs, states, depth, rng)
     settings.frames[:] = _balanced(len(FRAME_PTMS), distinct, width, rng)
@@ -170,7 +172,8 @@ def _guide_bases(
 ) -> None:
     """Redraw most bases, favouring those in which the ideal final state has signal."""
     for brick in tiles:
-        state, frame = np.ones((len(settings), 1, 1)), np.ones((len(settings), 1, 1))
+        state = np.ones((len(settings), 1, 1))
+        frame = np.ones((len(settings), 1, 1))
         for site in brick.sites:
             vectors = STATES[settings.states][settings.preparations[:, site], :, None]
             state = batch_kron(state, vectors)

@@ -7,11 +7,10 @@ from ..numerics.pauli import STATES, ptm_from_kraus
 
 def _toward(vectors: np.ndarray) -> np.ndarray:
     """Unitaries that take 0 to each state ``(1, x, y, z)``."""
-    half, phase = (
-        np.arccos(vectors[:, 3]) / 2,
-        np.exp(1j * np.arctan2(vectors[:, 2], vectors[:, 1])),
-    )
-    cos, sin = np.cos(half), np.sin(half)
+    half = np.arccos(vectors[:, 3]) / 2
+    phase = np.exp(1j * np.arctan2(vectors[:, 2], vectors[:, 1]))
+    cos = np.cos(half)
+    sin = np.sin(half)
     return np.array([[cos, -sin], [phase * sin, phase * cos]]).transpose(2, 0, 1)
 
 

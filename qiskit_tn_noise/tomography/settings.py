@@ -11,6 +11,7 @@ from ..errors import TNNoiseError
 from ..numerics.pauli import STATES
 from .rotations import FRAME_UNITARIES
 
+# No device keeps a signal this long, and each repeat's twirl is stored.
 MAX_DEPTH = 4096
 #: The arrays with a row for each setting, and those with a row for each of its sheets.
 FIELDS = ("preparations", "bases", "frames", "depths", "layer_indices")

@@ -71,7 +71,8 @@ class Shots:
 
     def select(self, which: np.ndarray | slice) -> Shots:
         """The shots of the settings picked by indices, a mask or a slice."""
-        starts, sizes = self.offsets[:-1][which], np.diff(self.offsets)[which]
+        starts = self.offsets[:-1][which]
+        sizes = np.diff(self.offsets)[which]
         offsets = np.r_[0, np.cumsum(sizes)].astype(np.int64)
         picked = runs(starts, sizes)
         return Shots(

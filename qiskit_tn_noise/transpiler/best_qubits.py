@@ -26,7 +26,8 @@ def best_chain(backend: Any, num_qubits: int) -> list[int]:
     Returns:
         The physical qubits in chain order.
     """
-    device, length = Device.of(backend), require_integer("num_qubits", num_qubits)
+    device = Device.of(backend)
+    length = require_integer("num_qubits", num_qubits)
     if device.target is None or (
         not any(properties for places in device.target.values() for properties in places.values())
         and device.couplers is None
@@ -104,7 +105,8 @@ def _beam_search(
     """The cheapest path found with ``length`` qubits, or else a longest one."""
 
     def room(path: tuple[int, ...]) -> int:
-        seen, frontier = set(path), [path[-1]]
+        seen = set(path)
+        frontier = [path[-1]]
         while frontier:
             new = couplers[frontier.pop()].keys() - seen
             seen |= new

@@ -62,7 +62,8 @@ def cut_flat(
     if known_layers and any(pattern.layer >= len(known_layers) for pattern in patterns):
         bare = catalog.timeline(flat, chain, waits=False)
         if len(bare.events) < len(timeline.events):
-            timeline, patterns = bare, _cut(bare, known, catalog, len(known_layers))
+            timeline = bare
+            patterns = _cut(bare, known, catalog, len(known_layers))
             warnings.warn(
                 "The circuit's delays are left out, because the learned layers do not hold them. "
                 "The ideal result is the same. To keep them, learn the noise for this circuit.",

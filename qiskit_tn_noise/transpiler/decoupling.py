@@ -30,7 +30,8 @@ def decoupled(layer: QuantumCircuit, chain: Sequence[int], device: Device) -> Qu
             seconds = device.seconds(operation, tuple(chain[site] for site in sites))
             clocks |= dict.fromkeys(sites, max(clocks[site] for site in sites) + seconds)
             busy.update(sites)
-    target, padded = device.target, layer.copy()
+    target = device.target
+    padded = layer.copy()
     for site in sorted(clocks.keys() - busy) if busy else ():
         spare = max(clocks.values()) - 2 * device.seconds(XGate(), (chain[site],))
         quarter = 0

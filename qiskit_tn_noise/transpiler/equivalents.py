@@ -37,7 +37,8 @@ def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
 def representatives(circuits: Sequence[FlatCircuit]) -> list[Placed]:
     """On each coupler, the most used of each set of equivalent gates."""
     gates = [gate for flat in circuits for gate in two_qubit_gates(flat)]
-    names, uses = Counter(gate.operation.name for gate in gates), Counter(map(_key, gates))
+    names = Counter(gate.operation.name for gate in gates)
+    uses = Counter(map(_key, gates))
     distinct = {_key(gate): gate for gate in gates}
     chosen: list[Placed] = []
     for key in sorted(distinct, key=lambda key: (-names[key[0]], -uses[key])):
@@ -108,11 +109,13 @@ def _rewritten(gate: Placed, other: Placed) -> list[Placed]:
     """``gate`` as ``other`` between one-qubit gates; empty if it is not."""
     if set(gate.qubits) != set(other.qubits):
         return []
-    goal, given = unitary_of(gate.operation), unitary_of(other.operation)
+    goal = unitary_of(gate.operation)
+    given = unitary_of(other.operation)
     goal = goal if gate.qubits == other.qubits else reverse_sites(goal, 2)
     if same_unitary(goal, given):
         return [other]
-    a, b = TwoQubitWeylDecomposition(goal), TwoQubitWeylDecomposition(given)
+    a = TwoQubitWeylDecomposition(goal)
+    b = TwoQubitWeylDecomposition(given)
     before = [b.K2r.conj().T @ a.K2r, b.K2l.conj().T @ a.K2l]
     after = [a.K1r @ b.K1r.conj().T, a.K1l @ b.K1l.conj().T]
     if not same_unitary(np.kron(*after[::-1]) @ given @ np.kron(*before[::-1]), goal):

@@ -82,7 +82,8 @@ def _delays_close_gaps(operations: Sequence[Placed], num_qubits: int, clock: Clo
 
 def _gaps(operations: Sequence[Placed], num_qubits: int, clock: Clock) -> tuple[bool, bool]:
     """Whether some qubit must wait for another before a two-qubit gate, and at the end."""
-    times, at_gates = np.zeros(num_qubits), False
+    times = np.zeros(num_qubits)
+    at_gates = False
     for operation, qubits in operations:
         arrivals = times[list(qubits)]
         if operation.name != "barrier" and np.ptp(arrivals) > _SIMULTANEOUS_SECONDS:

@@ -42,7 +42,8 @@ class Pattern:
         first = np.tile(identity, (catalog.num_sites, 1, 1))
         carried = first.copy()
         steps = track.greedy(lambda ready, _: ready) or []
-        inner, begun = {}, set()
+        inner = {}
+        begun = set()
         position, barriers = track.advance((0,) * catalog.num_sites, ())
         for time, step in enumerate([*steps, frozenset()]):
             ready = track.ready_kinds(position)

@@ -35,7 +35,8 @@ class PinLayers(TransformationPass):
         """Pin the layers of one circuit."""
         circuit = dag_to_circuit(dag)
         cut = cut_circuit(circuit)
-        chain, pinned = list(cut.physical_qubits), circuit.copy_empty_like()
+        chain = list(cut.physical_qubits)
+        pinned = circuit.copy_empty_like()
         for qubit in sorted(flatten(circuit).resets):
             pinned.reset(qubit)
         for time, sheet in enumerate(cut.runs):

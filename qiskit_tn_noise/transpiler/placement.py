@@ -53,7 +53,8 @@ def transpile_to_chain(
         >>> sorted(isa.layout.final_index_layout())
         [0, 1, 2, 3]
     """
-    listed, device = listed_circuits(circuits), Device.of(backend)
+    listed = listed_circuits(circuits)
+    device = Device.of(backend)
     if device.target is None:
         raise TNNoiseError("transpile_to_chain needs a backend or a target, not None.")
     width = max(circuit.num_qubits for circuit in listed)
@@ -70,7 +71,8 @@ def transpile_to_chain(
             f"A circuit has {width} qubits, but the chain has {len(chain)}. Give circuits that "
             "are not transpiled yet, and enough physical_qubits."
         )
-    target, transpiled = _chain_target(device, chain), []
+    target = _chain_target(device, chain)
+    transpiled = []
     for circuit, flat in zip(listed, flats, strict=True):
         layout = [chain[site] for site in _sites(flat, circuit.num_qubits, seed)]
         options = {
@@ -148,7 +150,8 @@ def _routed(
 def _with_aligned_delays(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     """The circuit with delays rounded to the device's grid. Qiskit fails on any other."""
     grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
-    device, aligned = Device(target), circuit.copy_empty_like()
+    device = Device(target)
+    aligned = circuit.copy_empty_like()
     for item in circuit.data:
         is_fixed = item.name == "delay" and isinstance(item.params[0], Real)
         if is_fixed and target.dt:

@@ -69,7 +69,8 @@ class Track:
 
     def greedy(self, choose: Callable[[Step, int], Step | None]) -> list[Step] | None:
         """The steps that ``choose(ready kinds, time)`` picks; None if it gives up."""
-        position, steps = self.start, list[Step]()
+        position = self.start
+        steps = list[Step]()
         while position != self.end:
             ready = self.ready_kinds(position)
             if not (step := choose(frozenset(ready), len(steps))):
@@ -83,7 +84,8 @@ class Track:
     ) -> list[Move] | None:
         """Depth-first search for moves from start to end; None if none were found."""
         path: list[Move] = []
-        stack, seen = [moves(self.start)], {self.start}
+        stack = [moves(self.start)]
+        seen = {self.start}
         while self.end not in seen:
             found = next((option for option in stack[-1] if option[1] not in seen), None)
             if found is not None:

@@ -33,7 +33,8 @@ def select_layers(
     Mitigation assembles the others from their bricks.
     """
     max_layers = require_integer("max_layers", max_layers)
-    circuits, device = listed_circuits(circuits), Device.of(backend)
+    circuits = listed_circuits(circuits)
+    device = Device.of(backend)
     flats = [flatten(circuit, device.seconds) for circuit in circuits]
     flats, chain = on_one_chain(flats, physical_qubits, device)
     as_written = flats

@@ -31,7 +31,8 @@ class Template:
     def __init__(
         self, layers: Sequence[QuantumCircuit], physical_qubits: Sequence[int], backend: Any = None
     ) -> None:
-        device, chain = Device.of(backend), [int(qubit) for qubit in physical_qubits]
+        device = Device.of(backend)
+        chain = [int(qubit) for qubit in physical_qubits]
         device.check_qubits(chain)
         self.shape = (len(layers) + 1, len(chain))
         self.circuit = QuantumCircuit(

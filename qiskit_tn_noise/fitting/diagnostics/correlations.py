@@ -50,14 +50,17 @@ def check_distant_pairs(
     verdict: Verdict, data: TomographyData, layer: int, predicted: Covariances
 ) -> None:
     """Test whether two sites' outcomes are more correlated than the sites between explain."""
-    n, shots, counts = data.num_qubits, data.shots, data.shots.weights()
+    n = data.num_qubits
+    shots = data.shots
+    counts = data.shots.weights()
     first, second, near = predicted.first, predicted.second, predicted.near
     most = max(1, _MOST_SHOTS_CORRELATED // len(data)) if shots.counts is None else None
     for depth in np.unique(data.depths).tolist():
         squares, used, excess = np.zeros((3, len(first)))
         for setting in np.flatnonzero(data.depths == depth):
             span = slice(*shots.offsets[setting : setting + 2])
-            rows, weights = shots.rows[span][:most], counts[span][:most].astype(np.float32)
+            rows = shots.rows[span][:most]
+            weights = counts[span][:most].astype(np.float32)
             bits = np.unpackbits(rows, axis=1, count=n, bitorder="little").astype(np.float32)
             total = float(weights.sum())
             if total < 12:

@@ -93,7 +93,8 @@ def distant_rotation_scores(
     field = np.concatenate(fields, axis=2)
     by_setting, information = [], []
     for response, observed, p in zip(responses, counts, predicted, strict=True):
-        shots, (count, depth, terms, outcomes) = observed.sum(axis=1, keepdims=True), response.shape
+        shots = observed.sum(axis=1, keepdims=True)
+        (count, depth, terms, outcomes) = response.shape
         change = (response.reshape(count, depth, -1).mT @ field).reshape(count, terms, outcomes, -1)
         weights = 1 / (np.maximum(p, 0) + 5 / shots)
         scatter = weights**2 * (shots * np.maximum(p, 0) + observed) / 2

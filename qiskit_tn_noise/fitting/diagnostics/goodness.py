@@ -258,7 +258,8 @@ def _signals(
     counts: np.ndarray, predicted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Weights of the outcomes, and each setting's residual, its variance, and its whole signal."""
-    flat, shots = 1 / predicted.shape[1], counts.sum(axis=1)
+    flat = 1 / predicted.shape[1]
+    shots = counts.sum(axis=1)
     # Close to the direction in which a wrong rate shows best.
     direction = (predicted - flat) / (np.abs(predicted) + flat / 4)
     found, expected, spread = projection(counts, predicted, direction)

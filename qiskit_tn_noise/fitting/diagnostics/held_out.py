@@ -64,7 +64,8 @@ def predict(
     if channel.bricks is not None:
         bricks = [*layer_bricks(data.layers[layer]), *channel.bricks]
         return brick_outcomes(bricks, states, effects, runs)
-    tensors, count = channel.to_arrays(), len(data)
+    tensors = channel.to_arrays()
+    count = len(data)
     evolved = evolved_states(states, data.layers[layer])
 
     def across(edge: np.ndarray, state: np.ndarray, tensor: np.ndarray) -> np.ndarray:
@@ -74,7 +75,8 @@ def predict(
             mixed.reshape(*edge.shape[:2], 4, -1, len(tensor)), tensor, ((2, 4), (2, 0))
         )
 
-    lefts, rights = [np.ones((count, 1, 1, 1))], [np.ones((count, 1, 1, 1))]
+    lefts = [np.ones((count, 1, 1, 1))]
+    rights = [np.ones((count, 1, 1, 1))]
     for site in range(data.num_qubits - 1):
         lefts.append(across(lefts[-1], evolved[site], tensors[site][:, :1])[:, :, :, 0])
         mirrored = evolved[-1 - site].swapaxes(1, 3), tensors[-1 - site].swapaxes(0, 3)[:, :1]

@@ -106,7 +106,8 @@ def check_convergence(
     """Name each brick and detector where the optimizer stopped with much left to gain."""
     step, _ = newton_step(parameters, gradient, fisher, prior)
     gains = -step * (gradient + prior.gradient(parameters.values)) / 2
-    misses, indices = _as_misses(parameters, step), np.arange(len(step))
+    misses = _as_misses(parameters, step)
+    indices = np.arange(len(step))
     places: list[tuple[int | None, Sites, np.ndarray]] = [
         (slot.layer, slot.sites, indices[span])
         for slot, span in zip(parameters.slots, parameters.spans, strict=True)
@@ -132,7 +133,8 @@ def check_drift(verdict: Verdict, layer: int, parameters: Parameters, survey: Su
 
 def _as_misses(parameters: Parameters, changes: np.ndarray) -> np.ndarray:
     """The fields of a ``Miss`` for a change of each parameter, ``(parameters, 3)``."""
-    sizes, misses = np.abs(changes), np.zeros((len(changes), 3))
+    sizes = np.abs(changes)
+    misses = np.zeros((len(changes), 3))
     is_spam = np.arange(len(sizes)) >= parameters.spam_span.start
     is_angle = np.isinf(lower_bounds(parameters))
     # A flip shrinks half of the Paulis by twice its rate, and a twirled rotation by angle^2 / 2.

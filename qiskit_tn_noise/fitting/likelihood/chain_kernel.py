@@ -62,15 +62,19 @@ class ChainLikelihood:
         for factor, table in enumerate(tables):
             view(flat, factor)[:] = table
         first_matrix = starts[:-1] + (self._keys << self._bits)
-        shots, kernel, groups = self._shots, _compile(bond), self._groups(bond)
+        shots = self._shots
+        kernel = _compile(bond)
+        groups = self._groups(bond)
 
         def shard(span: tuple[int, int]) -> tuple[float, np.ndarray]:
             by_table = np.zeros(flat.shape if gradient else (0, bond, bond))
-            offsets, first = shots.offsets[span[0] : span[1] + 1], first_matrix[span[0] : span[1]]
+            offsets = shots.offsets[span[0] : span[1] + 1]
+            first = first_matrix[span[0] : span[1]]
             arrays = (shots.rows, self._counts, offsets, first, self._bits, groups)
             return kernel(*arrays, flat, by_table), by_table
 
-        loss, total = 0.0, np.zeros(flat.shape if gradient else (0, bond, bond))
+        loss = 0.0
+        total = np.zeros(flat.shape if gradient else (0, bond, bond))
         edges = np.unique(np.linspace(0, len(shots), _SHARDS + 1).astype(int))
         for part, by_table in thread_map(shard, pairwise(edges)):
             loss += part
@@ -80,7 +84,8 @@ class ChainLikelihood:
     def _groups(self, bond: int) -> np.ndarray:
         """Where each group of factors starts. A setting multiplies out a group's outcomes once."""
         rows = len(self._shots.rows) / len(self._shots)
-        starts, used = [0], self._bits[0]
+        starts = [0]
+        used = self._bits[0]
         for factor, bits in enumerate(self._bits[1:], 1):
             if used + bits > 8 or 2 ** (used + bits) * 4 * bond > rows:
                 starts.append(factor)
@@ -108,9 +113,12 @@ def _compile(bond: int) -> Callable[..., float]:
         by_table: np.ndarray,
     ) -> float:
         # Node `nodes[f] + code` is the product of a group's factors up to f, for their outcomes.
-        num_groups, want_gradient = len(groups) - 1, len(by_table) > 0
-        nodes, earlier = np.zeros(len(bits) + 1, np.int64), np.ones(len(bits), np.int64)
-        leaves, first_bit = np.zeros(num_groups, np.int64), np.zeros(num_groups + 1, np.int64)
+        num_groups = (len(groups) - 1)
+        want_gradient = (len(by_table) > 0)
+        nodes = (np.zeros(len(bits) + 1, np.int64))
+        earlier = (np.ones(len(bits), np.int64))
+        leaves = (np.zeros(num_groups, np.int64))
+        first_bit = (np.zeros(num_groups + 1, np.int64))
         for g in range(num_groups):
             used = 0
             for f in range(groups[g], groups[g + 1]):
@@ -120,10 +128,14 @@ def _compile(bond: int) -> Callable[..., float]:
                 nodes[f + 1] = nodes[f] + (1 << used)
             first_bit[g + 1] = first_bit[g] + used
         product = np.zeros((nodes[-1], bond, bond))
-        transposed, by_node, turned = product.copy(), product.copy(), np.zeros((bond, bond))
-        left, right = np.zeros((num_groups + 1, bond)), np.zeros((num_groups + 1, bond))
+        transposed = (product.copy())
+        by_node = (product.copy())
+        turned = (np.zeros((bond, bond)))
+        left = (np.zeros((num_groups + 1, bond)))
+        right = (np.zeros((num_groups + 1, bond)))
         left[0, 0] = 1.0
-        chosen, last_byte = np.zeros(num_groups, np.int64), rows.shape[1] - 1
+        chosen = (np.zeros(num_groups, np.int64))
+        last_byte = (rows.shape[1] - 1)
         loss = 0.0
 
         for s in range(len(first_matrix)):

@@ -27,10 +27,12 @@ class DepthOneLikelihood:
 
     def __init__(self, windows: WindowLikelihood) -> None:
         self._windows, data = windows, windows.data
-        tiles, pool = windows.tiles, len(STATES[data.states])
+        tiles = windows.tiles
+        pool = len(STATES[data.states])
         self._factors: list[_Factor] = []
         keys, bits = [], []
-        prepared, basis = data.preparations.T.astype(int), data.bases.T.astype(int)
+        prepared = data.preparations.T.astype(int)
+        basis = data.bases.T.astype(int)
 
         def add(subscripts: str, operands: list[_Name], key: np.ndarray, measured: int) -> None:
             self._factors.append((subscripts, operands))
@@ -38,8 +40,11 @@ class DepthOneLikelihood:
             bits.append(measured)
 
         for index, tile in enumerate(tiles):
-            site, joint = tile.sites[0], ("brick", len(tiles) + index - 1)
-            state, effect, before = ("state", site), ("effect", site), ("effect", site - 1)
+            site = tile.sites[0]
+            joint = ("brick", len(tiles) + index - 1)
+            state = ("state", site)
+            effect = ("effect", site)
+            before = ("effect", site - 1)
             if tile.width == 1 and index:
                 # A lone site meets the joint on its left first, and is measured with the next.
                 operands = [joint, before, ("tile", index), state]
@@ -63,7 +68,9 @@ class DepthOneLikelihood:
     def loss_and_gradient(self, parameters: Parameters) -> tuple[float, np.ndarray]:
         if self._last is not None and self._last[0] is parameters:
             return self._last[1:]
-        tiles, slots, spam = self._windows.tiles, self._windows.slots(parameters), parameters.spam()
+        tiles = self._windows.tiles
+        slots = self._windows.slots(parameters)
+        spam = parameters.spam()
         states = self._windows.data.states
         arrays: dict[_Name, np.ndarray] = {}
         for index, k in enumerate(slots):
@@ -71,7 +78,8 @@ class DepthOneLikelihood:
             kind, ptm = ("tile", ptm @ tiles[index].ptm) if index < len(tiles) else ("brick", ptm)
             arrays[kind, index] = ptm.reshape((4,) * 2 * parameters.slots[k].width)
         for site, vectors in enumerate(spam.prepared_states(states)):
-            arrays["state", site], arrays["effect", site] = vectors, spam.povms[site]
+            arrays["state", site] = vectors
+            arrays["effect", site] = spam.povms[site]
 
         raw = [np.einsum(spec, *(arrays[name] for name in names)) for spec, names in self._factors]
         shapes = [(1, 4), *[(4, 4)] * (len(raw) - 2), (4, 1)]
@@ -82,8 +90,10 @@ class DepthOneLikelihood:
         for (spec, names), table, gradient in zip(self._factors, raw, by_table, strict=True):
             inputs, output = spec.split("->")
             for position, name in enumerate(names):
-                indices, operands = inputs.split(","), [arrays[other] for other in names]
-                target, indices[position] = indices[position], output
+                indices = inputs.split(",")
+                operands = [arrays[other] for other in names]
+                target = indices[position]
+                indices[position] = output
                 operands[position] = gradient.reshape(table.shape)
                 by[name] += np.einsum(f"{','.join(indices)}->{target}", *operands)
 

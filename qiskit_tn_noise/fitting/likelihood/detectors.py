@@ -41,7 +41,8 @@ class DetectorLikelihood:
 
     def slope(self, parameters: Parameters, refresh: bool) -> Slope:
         spam = parameters.spam()
-        states, probabilities = spam.prepared_states(self._states), self._probabilities(spam)
+        states = spam.prepared_states(self._states)
+        probabilities = self._probabilities(spam)
         jacobian = np.einsum("qtbop,qap->qtabo", parameters.povm_derivatives(), states)
         bloch = STATES[self._states][:, 1:]
         jacobian[:, 0] = -2 * np.einsum("qbop,ap->qabo", spam.povms[..., 1:], bloch)

@@ -122,7 +122,8 @@ class Batch:
     @cached_property
     def mean_field(self) -> dict[int, np.ndarray]:
         """For each joint, both sites' states before its brick: ``(2, settings, depth, 4)``."""
-        tiling, count = self.tiling, len(self.settings)
+        tiling = self.tiling
+        count = len(self.settings)
         joints = range(len(tiling.tiles), len(tiling.places))
         field = {joint: np.empty((2, count, self.depth, 4)) for joint in joints}
         # A tile's state is a matrix over its sites; a lone site's is a column.

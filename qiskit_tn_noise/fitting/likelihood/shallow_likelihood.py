@@ -48,7 +48,8 @@ class ShallowLikelihood:
         self._rng = np.random.default_rng(0)
 
     def _inputs(self, parameters: Parameters) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-        spam, noise = parameters.spam(), parameters.bricks()
+        spam = parameters.spam()
+        noise = parameters.bricks()
         ptms = [gate.ptm if k is None else noise[k].ptm @ gate.ptm for gate, k in self._steps]
         effects = spam.povms[np.arange(spam.num_qubits), self.data.bases]
         return input_states(self.data.settings, spam), ptms, effects
@@ -56,7 +57,8 @@ class ShallowLikelihood:
     def predict(self, parameters: Parameters, which: np.ndarray | slice) -> list[np.ndarray]:
         """Each window's probabilities for some settings."""
         states, ptms, effects = self._inputs(parameters)
-        states, effects = states[which], effects[which]
+        states = states[which]
+        effects = effects[which]
         return list(thread_map(lambda cone: cone.probabilities(states, ptms, effects), self.cones))
 
     def loss(self, parameters: Parameters) -> float:
@@ -103,20 +105,20 @@ class ShallowLikelihood:
             return np.hstack(found)
 
         def window(number: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            cone, rng = self.cones[number], np.random.default_rng(seeds[number])
+            cone = self.cones[number]
+            rng = np.random.default_rng(seeds[number])
             slots = [k for step in cone.bricks if (k := self._steps[step].slot) is not None]
             columns = np.r_[
                 *(parameters.spans[k] for k in slots), spam_indices(parameters, cone.sites)
             ]
             probes = -(-self.rows_per_parameter * len(columns) // len(states)) if refresh else 0
-            by_fold, fisher = np.zeros((len(in_fold), len(columns))), np.zeros((len(columns),) * 2)
+            by_fold = np.zeros((len(in_fold), len(columns)))
+            fisher = np.zeros((len(columns),) * 2)
             for part in cone.chunks(len(states)):
                 predicted, tape = cone.forward(states[part], ptms, effects[part])
                 shots = self.counts[number][part].sum(axis=1, keepdims=True)
-                p, counts = (
-                    np.maximum(predicted, 0) + FLOOR,
-                    self.counts[number][part] + FLOOR * shots,
-                )
+                p = np.maximum(predicted, 0) + FLOOR
+                counts = self.counts[number][part] + FLOOR * shots
                 given = given_overlap(self.windows[number], p)
                 weights = given_overlap(self.windows[number], counts) / given - counts / p
                 by_fold += in_fold[:, part] @ scores(cone, part, tape, weights)
@@ -128,7 +130,8 @@ class ShallowLikelihood:
                     fisher += rows.T @ rows / probes
             return columns, by_fold, fisher
 
-        self.by_fold, blocks = np.zeros((len(in_fold), len(parameters.values))), []
+        self.by_fold = np.zeros((len(in_fold), len(parameters.values)))
+        blocks = []
         for columns, by_fold, fisher in thread_map(window, range(len(self.cones))):
             self.by_fold[:, columns] += by_fold
             blocks.append(Block(columns, fisher))

@@ -58,7 +58,8 @@ def combine4(
 
 def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     width = signature.args[0].literal_value
-    vector, int32 = ir.VectorType(ir.DoubleType(), width), ir.IntType(32)
+    vector = ir.VectorType(ir.DoubleType(), width)
+    int32 = ir.IntType(32)
     weights_step, rows_step, count, add = (arguments[k] for k in (5, 8, 9, 10))
     strides = arguments[11:]
 
@@ -71,7 +72,8 @@ def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any
 
     out_stride, weights_stride = strides or (None, None)
     targets = [builder.bitcast(start, vector.as_pointer()) for start in starts(1, out_stride)]
-    weights, (rows,) = starts(3, weights_stride), starts(6, None)
+    weights = starts(3, weights_stride)
+    (rows,) = starts(6, None)
     totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in targets]
     with builder.if_then(add):
         for target, total in zip(targets, totals, strict=True):

@@ -88,7 +88,9 @@ def differentiate_window(
 def _by_readout(
     batch: Batch, sites: list[int], final: np.ndarray, povm_derivatives: np.ndarray
 ) -> np.ndarray:
-    count, terms, blocks = len(final), povm_derivatives.shape[1], []
+    count = len(final)
+    terms = povm_derivatives.shape[1]
+    blocks = []
     for offset, site in enumerate(sites):
         # The effects of the sites before this one are in `final` already.
         rest = final = final.reshape(count, 2**offset, 4, -1)

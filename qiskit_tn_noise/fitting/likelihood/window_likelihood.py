@@ -182,7 +182,9 @@ class WindowLikelihood:
             return last[2:]
         predicted = self._predict(parameters)
         settled = self._reweight(predicted)
-        slots, values, spans = self.slots(parameters), parameters.values, parameters.spans
+        slots = self.slots(parameters)
+        values = parameters.values
+        spans = parameters.spans
         derivatives = [_flat(parameters.slots[k].derivatives(values[spans[k]])) for k in slots]
         by_povm = parameters.povm_derivatives() if parameters.fixed_spam is None else None
         unused = [
@@ -244,11 +246,10 @@ class WindowLikelihood:
         return total
 
     def _cells(self, window: int, indices: np.ndarray, predicted: np.ndarray) -> _Cells:
-        floored, shots = predicted + _FLOOR, self._shots[indices]
-        counts, weights = (
-            self.counts[window][indices] + _FLOOR * shots,
-            self._weights[window, indices],
-        )
+        floored = predicted + _FLOOR
+        shots = self._shots[indices]
+        counts = self.counts[window][indices] + _FLOOR * shots
+        weights = self._weights[window, indices]
         divisors = self._divisors[window]
         given = [divisor.of(floored) for divisor in divisors]
         by_divisor = (d.power * d.of(counts) / p for d, p in zip(divisors, given, strict=True))
@@ -288,7 +289,8 @@ class WindowLikelihood:
         for tile in window.tiles:
             sites = self.tiling.tiles[tile]
             others = tuple(site for site in window.sites if site not in sites)
-            own, rest = window.outcome_map(sites), window.outcome_map(others)
+            own = window.outcome_map(sites)
+            rest = window.outcome_map(others)
             for joint in self.tiling.joints_at[tile]:
                 if set(self.tiling.places[joint]) <= set(window.sites):
                     within[joint, tile] = parts[joint] @ own

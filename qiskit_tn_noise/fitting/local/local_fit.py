@@ -65,7 +65,8 @@ def fit_local(
     notes = []
     source = "fitted" if spam is None else "given"
     if spam is None and not (data.depths == 0).any():
-        source, spam = "ideal", SPAM.ideal(data.num_qubits)
+        source = "ideal"
+        spam = SPAM.ideal(data.num_qubits)
         notes.append("There was no calibration, so SPAM is taken as ideal.")
     # The work is spread over threads already, and its matrices are too small for more.
     with threadpool_limits(1), progress_bar("Fitting", progress) as bar:

@@ -126,7 +126,8 @@ def shallow_model(
     pair = QuantumCircuit(2)
     pair.cz(0, 1)
     template = initial_parameters(Graph.path(2), [pair], model, SPAM.ideal(2))
-    slots, programs = list(sheets.slots), []
+    slots = list(sheets.slots)
+    programs = []
     for index, (inner, last) in enumerate(parts):
         steps = []
         for gate in inner:

@@ -128,7 +128,10 @@ def begin(lpdo: np.ndarray, effects: jax.Array) -> Trainee:
 
 @jax.jit
 def _step(trainee: Trainee, by_table: jax.Array, effects: jax.Array, knobs: jax.Array) -> Trainee:
-    shots, linear, quadratic, rates = knobs[0], knobs[1], knobs[2], knobs[3:]
+    shots = knobs[0]
+    linear = knobs[1]
+    quadratic = knobs[2]
+    rates = knobs[3:]
     squared, by_row = jax.value_and_grad(_squared_trace_error)(trainee.tables[:, TRACE])
     by_squared = linear / (2 * jnp.sqrt(jnp.maximum(squared, 1e-14))) + quadratic
     by_table = (by_table / shots).at[:, TRACE].add(by_squared * by_row)

@@ -65,7 +65,9 @@ class FreeLayer(NamedTuple):
 
 def fit_layer(task: LayerTask, watch: Callable[[Channel], object] | None = None) -> FreeLayer:
     """Train on most settings, and judge by the rest. ``watch`` sees the channel as it learns."""
-    data, options, rng = task.data, task.options, np.random.default_rng(task.seed)
+    data = task.data
+    options = task.options
+    rng = np.random.default_rng(task.seed)
     share = 0.2 if task.suspects else 0.1
     if options.recipe == "paper":
         share = min(share, _PAPER_TEST_SHOTS / data.num_shots)

@@ -101,12 +101,14 @@ def _train(
     progress: bool,
     executor: Executor | None,
 ) -> dict[int, FreeLayer]:
-    seeds, tasks = np.random.SeedSequence(seed or 0).spawn(len(data.layers)), []
+    seeds = np.random.SeedSequence(seed or 0).spawn(len(data.layers))
+    tasks = []
     for layer, sites in suspects.items():
         own = data.select(settings_of(data, layer))
         own.layers = [data.layers[layer]]
         own.settings.layer_indices[:] = 0
-        show, known = progress and executor is None, local.channels[layer]
+        show = progress and executor is None
+        known = local.channels[layer]
         tasks.append(LayerTask(own, layer, spam, options, seeds[layer], show, sites, known))
     if executor is None:
         return {task.layer: fit_layer(task) for task in tasks}

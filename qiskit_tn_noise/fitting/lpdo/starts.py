@@ -7,6 +7,7 @@ from ...numerics import lpdo, mpo
 from ...numerics.pauli import COMMUTATION, PAULIS
 from . import calculus
 
+# A start need only be near its target, since training follows.
 _MATCH_STEPS = 400
 # A Delta for each site that no experiment resolves.
 _MATCH_GOAL = 2e-9
@@ -67,7 +68,8 @@ def _pauli_chain(target: list[np.ndarray], bond: int, kraus: int) -> list[np.nda
     """
     singles = [COMMUTATION @ np.diag(m) / 4 for m in mpo.marginals(target, 1)]
     singles = [np.maximum(single, 1e-12) for single in singles]
-    lefts, rights = [np.ones((1, 4))], []
+    lefts = [np.ones((1, 4))]
+    rights = []
     for site, marginal in enumerate(mpo.marginals(target, 2)):
         pair = COMMUTATION @ np.diag(marginal).reshape(4, 4) @ COMMUTATION / 16
         u, s, vt = np.linalg.svd(np.sqrt(np.maximum(pair, 0)))

@@ -14,16 +14,21 @@ from . import calculus
 from .mpo_kernel import MPOLikelihood
 from .starts import wake
 
+# The paper's weight of the trace error, and the epochs over which it looks for progress.
 PAPER_PENALTY = 1.2
 _PAPER_PATIENCE = 5
 # The least fall of the held-out loss over that many epochs that counts as progress.
 _PAPER_PROGRESS = 5e-5
 
+# Training from a good start gains little, so rounds are short and are checked as they go.
 _ROUND_STEPS = 240
 _CHECKS_IN_A_ROUND = 4
+# A step's time grows with its distinct outcomes, and its gradient's noise falls with its shots.
 _BATCH_ROWS = 10_000
 _BATCH_SHOTS = 4000
+# Near the paper's rate of 0.01.
 _PEAK_RATE = 1.2e-2
+# The weight of the squared trace error: at an error of 0.03 it matches the paper's linear one.
 _PENALTY = 40.0
 
 #: From the number of steps in an epoch to Adam's rate at each step.
@@ -74,9 +79,11 @@ class Training:
         size = 250 if self._shots.sum() > 1000 else 50
         steps = -(-shots // size)
         rate_at = schedule(steps)
-        trainee, ones = calculus.begin(start, self._effects), np.ones(len(start))
+        trainee = calculus.begin(start, self._effects)
+        ones = np.ones(len(start))
         for epoch in count():
-            rates, loss = np.asarray(rate_at(epoch * steps + np.arange(steps))), 0.0
+            rates = np.asarray(rate_at(epoch * steps + np.arange(steps)))
+            loss = 0.0
             batches = self.likelihood.shuffled_shots(self.train, size, self.rng)
             for rate, batch in zip(rates, batches, strict=True):
                 losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
@@ -135,12 +142,11 @@ class Training:
             for rates in first_round * 0.6**done:
                 loss, shots = 0.0, 0
                 for rate, which in zip(rates, batches, strict=False):
-                    batch, in_batch = (
-                        self.likelihood.whole_settings(which),
-                        self._shots[which].sum(),
-                    )
+                    batch = self.likelihood.whole_settings(which)
+                    in_batch = self._shots[which].sum()
                     losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
-                    loss, shots = loss + losses.sum(), shots + in_batch
+                    loss = loss + losses.sum()
+                    shots = shots + in_batch
                     trainee = calculus.adam_step(
                         trainee,
                         by_table,

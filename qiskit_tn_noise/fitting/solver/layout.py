@@ -46,7 +46,8 @@ def _terms(model: str, width: int, between: bool) -> tuple[str, ...]:
 
 def with_terms(parameters: Parameters, additions: dict[int, list[str]]) -> Parameters:
     """The same model with more terms, at zero, in the slots with the given indices."""
-    slots, values = list(parameters.slots), parameters.values
+    slots = list(parameters.slots)
+    values = parameters.values
     for index in sorted(additions, reverse=True):
         slots[index] = slots[index]._replace(terms=(*slots[index].terms, *additions[index]))
         values = np.insert(values, parameters.spans[index].stop, np.zeros(len(additions[index])))

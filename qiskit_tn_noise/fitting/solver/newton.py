@@ -93,7 +93,8 @@ def descend(
     def loss(at: Parameters) -> float:
         return sum(part.loss(at) for part in parts) + prior.loss(at.values)
 
-    refresh, size = False, len(parameters.values)
+    refresh = False
+    size = len(parameters.values)
     for _ in range(max_steps):
         slopes = [part.slope(parameters, refresh) for part in parts]
         step, gain = newton_step(parameters, *_sum(slopes, parameters), prior)

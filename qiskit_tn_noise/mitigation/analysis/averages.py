@@ -53,7 +53,8 @@ class Measurements(NamedTuple):
     @classmethod
     def of(cls, plan: Plan, point: int, shots: Shots, *, drawn: bool) -> Measurements:
         """From the shots of the point's settings. ``drawn`` says that they ran the plan's draws."""
-        bases, copies = plan.bases[point], 1 + plan.twins
+        bases = plan.bases[point]
+        copies = 1 + plan.twins
         flips = np.zeros((1, bases.shape[-1]), np.uint8) if plan.flips is None else plan.flips
         settings = np.arange(len(shots))
         patterns = np.repeat((settings % len(flips)).astype(np.uint8), np.diff(shots.offsets))
@@ -111,7 +112,8 @@ def _average(
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Each term's mean, whether it was seen, and the variance of the terms' weighted sum."""
     constant = ~varies(terms.paulis)
-    sums, variance = np.zeros(len(constant)), 0.0
+    sums = np.zeros(len(constant))
+    variance = 0.0
     if not len(data.bases):
         return sums + constant, constant, variance
     covers = seen_by(terms.paulis, data.bases) & ~constant
@@ -129,7 +131,9 @@ def _average(
         values, totals = _evaluate(seen, basis, readout, shots, data.flips, patterns)
         sums[cover] += totals
         within, draws, blocks = _variances(values, shots, data.twirled)
-        variance, by_draw, by_block = variance + within, by_draw + draws, by_block + blocks
+        variance = variance + within
+        by_draw = by_draw + draws
+        by_block = by_block + blocks
         if data.twirled and count == 1:
             lone.append((cover, totals, shots.per_setting()[0], within))
     for cover, totals, size, within in lone:
@@ -138,7 +142,8 @@ def _average(
         elsewhere = counts[cover] - size
         np.divide(sums[cover] - totals, elsewhere, out=others, where=elsewhere > 8 * size)
         excess = (weights[cover] @ (totals - size * others)) ** 2 - within
-        by_draw, by_block = by_draw + excess, by_block + excess
+        by_draw = by_draw + excess
+        by_block = by_block + excess
     # Both estimate what twirls add. Draws overstate it when balanced. Blocks are few, so their
     # estimate is raised by about its standard error, or the minimum would run low.
     variance += max(0.0, min(by_draw, 1.5 * by_block))
@@ -165,9 +170,11 @@ def _evaluate(
     keys = padded.view(np.uint64 if padded.shape[1] == 8 else f"V{padded.shape[1]}").ravel()
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     multiplicity = np.bincount(inverse, shots.weights())
-    offsets, scales = readout.offsets[sites, basis[sites]], readout.scales[sites, basis[sites]]
+    offsets = readout.offsets[sites, basis[sites]]
+    scales = readout.scales[sites, basis[sites]]
     members = support[:, sites].T.astype(float)
-    values, totals = np.empty(len(first)), np.zeros(len(paulis))
+    values = np.empty(len(first))
+    totals = np.zeros(len(paulis))
     chunk = max(1, 2**20 // max(len(paulis), len(sites)))
     for start in range(0, len(first), chunk):
         part = slice(start, start + chunk)
@@ -184,7 +191,9 @@ def _evaluate(
 
 def _variances(values: np.ndarray, shots: Shots, twirled: bool) -> tuple[float, float, float]:
     """The variance of the values' sum from shot noise, and the excess among draws and blocks."""
-    weights, sizes, starts = shots.weights(), shots.per_setting(), shots.offsets[:-1]
+    weights = shots.weights()
+    sizes = shots.per_setting()
+    starts = shots.offsets[:-1]
     sums = np.add.reduceat(weights * values, starts)
     if not twirled or len(sizes) == 1 or sizes.min() < 2:
         spread = weights @ (values - sums.sum() / sizes.sum()) ** 2

@@ -34,14 +34,16 @@ def evaluate(
     modified = maps.modified(request, plan.twirled, basis)
     pairs = [(point, k) for point, found in enumerate(modified) for k in found]
     ends = np.cumsum([repeats.sum() for repeats in plan.repeats], dtype=int)
-    report, noise = maps.profile.report, maps.noise(plan.twirled)
+    report = maps.profile.report
+    noise = maps.noise(plan.twirled)
     misfits = () if report is None else report.misfits
     if misfits and noise.parameters is not None:
         noise = replace(noise, parameters=widened(noise.parameters, misfits, plan.twirled))
 
     def tasks() -> Iterator[tuple]:
         for point, values in enumerate(request.points):
-            circuit, repeats = maps.circuit(values, plan.twirled), plan.repeats[point]
+            circuit = maps.circuit(values, plan.twirled)
+            repeats = plan.repeats[point]
             circuit.noise = noise
             own = shots.select(slice(ends[point] - repeats.sum(), ends[point]))
             data = Measurements.of(plan, point, own, drawn=basis is None)
@@ -50,14 +52,16 @@ def evaluate(
     estimates = maps.run("Values", estimate, tasks(), len(pairs))
     place = {pair: index for index, pair in enumerate(pairs)}
     wanted = zip(request.point_of.flat, request.observable_of.flat, strict=True)
-    order, shape = [place[pair] for pair in wanted], request.point_of.shape
+    order = [place[pair] for pair in wanted]
+    shape = request.point_of.shape
 
     def gather(items: list[Any], name: str) -> np.ndarray:
         return np.array([getattr(items[index], name) for index in order]).reshape(shape)
 
     found = [modified[point][k] for point, k in pairs]
     budget = {part: gather(estimates, part) for part in BUDGET}
-    constants, doubts = request.constants[request.observable_of], assembled(maps)
+    constants = request.constants[request.observable_of]
+    doubts = assembled(maps)
     if not gather(found, "settled").all():
         doubts["truncation"] = unsettled(maps.options)
     if not gather(estimates, "sees_observable").all():

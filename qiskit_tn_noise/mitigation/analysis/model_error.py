@@ -40,7 +40,8 @@ def model_std(
         measured: Which of the terms were measured.
         means: Their measured values.
     """
-    noise, terms = circuit.noise, modified.terms.select(measured)
+    noise = circuit.noise
+    terms = modified.terms.select(measured)
     parameters = noise.parameters
     if parameters is None or not terms.paulis.any():
         return 0.0
@@ -72,7 +73,8 @@ def _slot_bricks(parameters: Parameters) -> list[Brick]:
 @lru_cache(maxsize=2)
 def _replicas(noise: CircuitNoise, count: int) -> list[CircuitNoise]:
     """The fitted model and then draws around it, the same on every call."""
-    parameters, rng = noise.parameters, np.random.default_rng(0)
+    parameters = noise.parameters
+    rng = np.random.default_rng(0)
     assert parameters is not None
     return [noise.replica(p) for p in (parameters, *(parameters.draw(rng) for _ in range(count)))]
 
@@ -108,7 +110,8 @@ def _through_detectors(terms: Terms, axes: np.ndarray, observable: Terms) -> Ter
 
 
 def _by_gradient(circuit: NoisyCircuit, parameters: Parameters, terms: Terms) -> float:
-    noise, sites = circuit.noise, range(circuit.num_qubits)
+    noise = circuit.noise
+    sites = range(circuit.num_qubits)
     own = list(_slot_bricks(parameters))
     masks = [np.ones_like(brick.ptm) for brick in own]
     slots = [

@@ -61,7 +61,8 @@ def leakage_error(misfits: Sequence[Misfit], noise: CircuitNoise, observable: Te
             rates[misfit.layer, misfit.site] = misfit.leakage
     if not rates.any():
         return 0.0
-    leaked, couplers = np.zeros(rates.shape[1]), set()
+    leaked = np.zeros(rates.shape[1])
+    couplers = set()
     for index, repeats in Counter(noise.sequence).items():
         source = noise.sources[index]
         own = rates.max(axis=0) if isinstance(source, Recipe) else rates[source]

@@ -155,7 +155,9 @@ class _Grouping:
 def _shares(covers: sparse.csr_array, weights: sparse.csr_array) -> np.ndarray:
     """The shares that minimize the largest variance, by a fixed-point iteration."""
     shares = np.ones(covers.shape[0]) / max(covers.shape[0], 1)
-    emphasis, seers, by_term = np.ones(weights.shape[0]), covers.T, weights.T
+    emphasis = np.ones(weights.shape[0])
+    seers = covers.T
+    by_term = weights.T
     for _ in range(20 if len(shares) > 1 else 0):
         reciprocal = _reciprocal(seers @ shares)
         variances = weights @ reciprocal

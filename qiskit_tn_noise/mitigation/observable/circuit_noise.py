@@ -50,7 +50,8 @@ class Readout(NamedTuple):
         signs = np.tile(np.eye(4), (spam.num_qubits, 1, 1))
         signs[:, 1:] = spam.povms[:, :, 0] - spam.povms[:, :, 1]
         if processed_as is None:
-            offsets, scales = signs[:, :, 0] * [0, 1, 1, 1], np.einsum("qpp->qp", signs).copy()
+            offsets = signs[:, :, 0] * [0, 1, 1, 1]
+            scales = np.einsum("qpp->qp", signs).copy()
         else:
             offsets, scales, _ = processed_as
         if (blind := np.abs(scales).min(axis=1) < SMALLEST_SINGULAR_VALUE).any():
@@ -165,7 +166,8 @@ class CircuitNoise:
             return Channel(channel.num_qubits, bricks=twirl.each_brick(bricks))
         if is_pauli(channel):
             return channel
-        known, key = _TWIRLED.setdefault(channel, {}), twirl.after.tobytes()
+        known = _TWIRLED.setdefault(channel, {})
+        key = twirl.after.tobytes()
         if key not in known:
             known[key] = twirled(channel, layer, twirl)
         return known[key]

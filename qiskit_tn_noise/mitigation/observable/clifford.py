@@ -22,7 +22,8 @@ def is_rescaling(steps: Steps) -> bool:
 def trace_back(steps: Steps, paulis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each Pauli's ideal expectation value, and the factor by which noise shrinks it."""
     letters = paulis.T.astype(np.intp)
-    signs, factors = np.ones(len(paulis)), np.ones(len(paulis))
+    signs = np.ones(len(paulis))
+    factors = np.ones(len(paulis))
     for step in reversed(steps):
         if isinstance(step, WideStep):
             vectors = np.ones((len(paulis), 1))

@@ -118,11 +118,14 @@ class NoisyCircuit:
         """The factor by which terms that fluctuate together raise the variance of their sum."""
         paulis, values = terms.select(np.argsort(-np.abs(terms.coefficients))[:128])
         first, second = np.triu_indices(len(values), 1)
-        a, b = paulis[first], paulis[second]
+        a = paulis[first]
+        b = paulis[second]
         together = ((a == b) | (a == 0) | (b == 0)).all(axis=1)
         if not together.any() or not terms.norm < 1e100:
             return 1.0
-        first, second, means = first[together], second[together], self._expected(paulis)
+        first = first[together]
+        second = second[together]
+        means = self._expected(paulis)
         covariances = self._expected((a ^ b)[together]) - means[first] * means[second]
         return max(1.0, 1 + 2 * (values[first] * values[second]) @ covariances / terms.norm**2)
 
@@ -163,7 +166,8 @@ class NoisyCircuit:
         paulis, coefficients = found.terms
         if self.is_rescaling:
             exact = self._rescaled(found.observable, None)
-            expected, rest = np.multiply(*clifford.trace_back(self.body, paulis)), 0.0
+            expected = np.multiply(*clifford.trace_back(self.body, paulis))
+            rest = 0.0
             error = coefficients @ expected - exact.terms.coefficients @ exact.expected
         else:
             vector, ideal = vectors.modified_vector(self.steps, found.observable)
@@ -200,7 +204,8 @@ class NoisyCircuit:
             places = places[np.argpartition(-worth, MAX_TERMS)[:MAX_TERMS]]
         paulis, _ = union(observable.paulis, paulis_at(places, self.num_qubits))
         places = pauli_places(paulis)
-        terms, expected = Terms(paulis, vector[places]), self.state[places]
+        terms = Terms(paulis, vector[places])
+        expected = self.state[places]
         vector[places] = 0
         return Modified(
             observable,

@@ -36,7 +36,8 @@ def middle_out(
     :func:`_row_weights`, and closed once its site has left the light cone. Without ``focus`` all
     rows in the cone count alike.
     """
-    sheets, trains = into_sheets(steps), []
+    sheets = into_sheets(steps)
+    trains = []
     for floor in FLOORS if focus else [1e30]:
         weights = _row_weights(sheets, observable, floor)
         trains.append(_weighted_map(sheets, weights, observable, bond, tick))

@@ -27,7 +27,8 @@ class Ledger:
         self._taken: set[int] = set()
         self._inherited = self._stored()
         self._headers: dict[int, dict[str, Any]] = {}
-        self._lock, self._owner = threading.RLock(), threading.get_ident()
+        self._lock = threading.RLock()
+        self._owner = threading.get_ident()
 
     @contextmanager
     def locked(self) -> Iterator[None]:

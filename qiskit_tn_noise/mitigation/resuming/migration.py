@@ -98,5 +98,6 @@ def _sizes(folder: Folder) -> tuple[dict[int, int], dict[int, int]]:
 
 def _measured_before(noise: NoiseProfile, folder: Folder) -> bool:
     """Whether the profile's data is older than the call. Both times are ISO text in UTC."""
-    time, first_job = noise.metadata.get("time"), folder.read_job(0)
+    time = noise.metadata.get("time")
+    first_job = folder.read_job(0)
     return isinstance(time, str) and first_job is not None and time < first_job["submitted"]

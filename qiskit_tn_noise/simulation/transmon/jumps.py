@@ -21,7 +21,9 @@ def jump(
     rng: np.random.Generator,
 ) -> None:
     """Carry out a row of ``Noise.jumps``, before its node, whose ZZ gives ``zz_phases``."""
-    kind, site, partner = event[1], event[2], event[3]
+    kind = event[1]
+    site = event[2]
+    partner = event[3]
     mask = 1 << site
     if kind == SEEP:
         leaked[lane] &= ~mask

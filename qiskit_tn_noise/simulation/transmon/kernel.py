@@ -89,10 +89,13 @@ def _products(steps: Steps, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     for row in range(len(rotations)):
         index = indices[row, 0]
         half = (rotations[row, 0] + rotations[row, 1] * angles[indices[row, 1]]) / 2
-        x, y, z = rotations[row, 2], rotations[row, 3], rotations[row, 4]
+        x = rotations[row, 2]
+        y = rotations[row, 3]
+        z = rotations[row, 4]
         new_a = complex(np.cos(half), -z * np.sin(half))
         new_b = complex(y, -x) * np.sin(half)
-        old_a, old_b = a[index], b[index]
+        old_a = a[index]
+        old_b = b[index]
         a[index] = new_a * old_a - np.conj(new_b) * old_b
         b[index] = new_b * old_a + np.conj(new_a) * old_b
     return a, b
@@ -109,7 +112,8 @@ def _bind(steps: Steps, angles: np.ndarray, sites: int, matrices: np.ndarray) ->
     # The Z rotation that each site is still owed is diag(carried, conj(carried)).
     carried = np.ones(sites, dtype=np.complex128)
     for index in range(len(a)):
-        kind, target = steps.operations[index, 0], steps.operations[index, 2]
+        kind = steps.operations[index, 0]
+        target = steps.operations[index, 2]
         if kind in (TURN, ZX):
             scale = np.sqrt(a[index].real ** 2 + a[index].imag ** 2)
             owed = carried[target]
@@ -159,7 +163,9 @@ def _evolve(
     factor_seconds = -1.0
     scale = spread(1 + 0j)  # of the turns since the last node, which the next one applies
     for index in range(len(operations)):
-        kind, site, partner = operations[index, 0], operations[index, 1], operations[index, 2]
+        kind = operations[index, 0]
+        site = operations[index, 1]
+        partner = operations[index, 2]
         if kind == NODE:
             node = site
             row = steps.node_phases[node]
@@ -277,7 +283,8 @@ def _apply_node(
 
 @inlined
 def _apply_turn(state: np.ndarray, matrix: np.ndarray, mask: int) -> None:
-    upper, lower = load(matrix, UPPER), load(matrix, LOWER)
+    upper = load(matrix, UPPER)
+    lower = load(matrix, LOWER)
     for pair in range(len(state) // 2):
         index = pair + (pair & -mask)  # a 0 is put in at the site's bit
         _turn_pair(state, index, index + mask, upper, lower)
@@ -285,7 +292,8 @@ def _apply_turn(state: np.ndarray, matrix: np.ndarray, mask: int) -> None:
 
 @inlined
 def _apply_zx(state: np.ndarray, matrix: np.ndarray, control: int, target: int) -> None:
-    upper, lower = load(matrix, UPPER), load(matrix, LOWER)
+    upper = load(matrix, UPPER)
+    lower = load(matrix, LOWER)
     reversed_upper = upper * spread(-1 + 0j)
     reversed_lower = lower * spread(-1 + 0j)
     index = 0
@@ -297,7 +305,8 @@ def _apply_zx(state: np.ndarray, matrix: np.ndarray, control: int, target: int) 
 
 @inlined
 def _turn_pair(state: np.ndarray, first: int, second: int, upper: Any, lower: Any) -> None:
-    ground, excited = load(state, first), load(state, second)
+    ground = load(state, first)
+    excited = load(state, second)
     store(state, first, multiply_add(upper, excited, ground))
     store(state, second, multiply_add(lower, ground, excited))
 

@@ -169,7 +169,8 @@ def _checked_value(name: str, value: Any) -> float:
     elif name in PROBABILITIES:
         valid, expected = 0 <= number <= 1, "between 0 and 1"
     else:
-        valid, expected = bool(np.isfinite(number)), "a finite number"
+        valid = bool(np.isfinite(number))
+        expected = "a finite number"
     if not valid:
         raise TNNoiseError(f"{name} must be {expected}, not {value!r}.")
     return number
