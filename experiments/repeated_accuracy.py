@@ -7,6 +7,7 @@ import numpy as np
 
 from qiskit_tn_noise import NoiseProfile
 from qiskit_tn_noise.channels.parameters import Parameters
+from qiskit_tn_noise.fitting.likelihood.tile_windows import Window
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.solver.layout import families
 from qiskit_tn_noise.mitigation.limit import infinite_shots
@@ -59,7 +60,7 @@ def cramer_rao(settings: int, circuits: int, seed: int) -> list[float]:
         parts = [np.einsum("sqop,sqp->sqo", spam.povms[sites, calibration.bases], states)]
         for layer in layers:
             for _, batch in layer.batches(layer.noise(parameters), spam):
-                parts.append(batch.outcomes(range(len(layer.tiles))))
+                parts.append(batch.outcomes(Window.of(layer.tiling, range(len(layer.tiles)))))
         return np.concatenate([part.ravel() for part in parts])
 
     fitted, step = learned.parameters, 1e-7
