@@ -102,7 +102,7 @@ class MPS:
         first, second = self.tensors[site : site + 2]
         left = len(first)
         right = second.shape[2]
-        (p, q, _) = gate.shape
+        p, q, _ = gate.shape
         pair = first.reshape(-1, len(second)) @ second.reshape(len(second), -1)
         pair = gate.reshape(p * q, -1).astype(self.dtype) @ pair.reshape(left, -1, right)
         pair = pair.reshape(left * p, q * right)

@@ -10,7 +10,7 @@ from ...channels.twirl import Twirl
 from ...numerics.graph import Graph
 from ...numerics.pauli import COMMUTATION, LETTERS, batch_kron
 from ..likelihood.mean_field import Batch
-from ..likelihood.residuals import score_moments, score_test
+from ..likelihood.residuals import NUM_MOMENTS, score_moments, score_test
 from ..likelihood.window_derivatives import far_paulis
 from ..likelihood.window_likelihood import Survey, WindowLikelihood
 from .findings import CROSSTALK
@@ -21,6 +21,8 @@ from .misses import Miss
 _LARGEST_HARMLESS_ANGLE = 0.15
 # The fit takes in such an error's mean effect. This part of it is left for a given circuit.
 _LEFT_BY_THE_FIT = 0.1
+# Each setting has a score for every two one-site Paulis. This many at once take 16 MB an array.
+_MOST_PAIR_SCORES = 2_000_000
 
 
 def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, survey: Survey) -> None:
@@ -91,20 +93,31 @@ def distant_rotation_scores(
         responses.append(turned @ np.stack(effects[::-1], axis=1).mT)  # s t k z
         fields.append(path[..., entries])
     field = np.concatenate(fields, axis=2)
-    by_setting, information = [], []
-    for response, observed, p in zip(responses, counts, predicted, strict=True):
-        shots = observed.sum(axis=1, keepdims=True)
-        (count, depth, terms, outcomes) = response.shape
-        change = (response.reshape(count, depth, -1).mT @ field).reshape(count, terms, outcomes, -1)
-        weights = 1 / (np.maximum(p, 0) + 5 / shots)
-        scatter = weights**2 * (shots * np.maximum(p, 0) + observed) / 2
-        by_setting.append(np.einsum("skzj,sz->skj", change, weights * (observed - shots * p)))
-        information.append(np.einsum("skzj,sz->skj", change**2, scatter))
-    # The same rotation turns site j by the state of site i.
-    slopes, expected = (np.concatenate(part, axis=1) for part in (by_setting, information))
-    moments = score_moments(slopes + slopes.mT, expected + expected.mT)
+    moments = np.zeros((NUM_MOMENTS, field.shape[2], field.shape[2]))
+    size = max(1, _MOST_PAIR_SCORES // field.shape[2] ** 2)
+    for part in (slice(start, start + size) for start in range(0, len(field), size)):
+        by_tile = [
+            _turn_scores(response[part], field[part], observed[part], p[part])
+            for response, observed, p in zip(responses, counts, predicted, strict=True)
+        ]
+        slopes, expected = np.concatenate(by_tile, axis=2)
+        # The same rotation turns site j by the state of site i.
+        moments += score_moments(slopes + slopes.mT, expected + expected.mT)
     in_site_order = np.argsort(np.repeat(np.concatenate(batch.tiling.tiles), 3), kind="stable")
     return moments[:, in_site_order[:, None], in_site_order]
+
+
+def _turn_scores(
+    response: np.ndarray, field: np.ndarray, observed: np.ndarray, predicted: np.ndarray
+) -> np.ndarray:
+    """The slope and its variance, ``(2, s, k, j)``, for a tile's turn k by each site's Pauli j."""
+    shots = observed.sum(axis=1, keepdims=True)
+    count, depth, terms, outcomes = response.shape
+    change = (response.reshape(count, depth, -1).mT @ field).reshape(count, terms, outcomes, -1)
+    weights = 1 / (np.maximum(predicted, 0) + 5 / shots)
+    scatter = weights**2 * (shots * np.maximum(predicted, 0) + observed) / 2
+    slopes = np.einsum("skzj,sz->skj", change, weights * (observed - shots * predicted))
+    return np.array([slopes, np.einsum("skzj,sz->skj", change**2, scatter)])
 
 
 def check_distant_rotations(verdict: Verdict, graph: Graph, layer: int, scores: np.ndarray) -> None:
