@@ -19,7 +19,7 @@ from .channel import Channel
 from .generators import generator
 from .layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from .parameters import SPAM_TERMS, Parameters, Slot
-from .report import FitReport
+from .report import CALIBRATION, FitReport
 from .spam import SPAM
 
 Arrays = dict[str, np.ndarray]
@@ -221,15 +221,16 @@ def decode_report(fields: dict[str, Any], num_layers: int, num_qubits: int) -> F
     numbers = [value for curve in report.history.values() for value in curve]
     numbers += [x for c in report.checks for x in (*astuple(c)[2:], c.layer, *c.sites)]
     numbers += [value for misfit in report.misfits for value in misfit]
+    layers = range(CALIBRATION, num_layers)
     if (
         not all(isinstance(text, str) for text in texts)
         or not all(isinstance(number, Real) for number in numbers)
         or not isinstance(report.reduced_chi_squared, Real | None)
         or not isinstance(report.details, dict)
-        or not all(check.layer in range(-1, num_layers) for check in report.checks)
+        or not all(check.layer in layers for check in report.checks)
         or not all(c.sites and set(c.sites) <= set(range(num_qubits)) for c in report.checks)
         or not all(type(m.site) is int and 0 <= m.site < num_qubits for m in report.misfits)
-        or not all(type(m.layer) is int and -1 <= m.layer < num_layers for m in report.misfits)
+        or not all(type(m.layer) is int and m.layer in layers for m in report.misfits)
         or not np.isfinite(report.misfits).all()
     ):
         raise ValueError("its report is malformed")

@@ -42,7 +42,7 @@ class Twirl:
         for brick in layer_bricks(layer):
             sites = list(brick.sites)
             signs = commutation(brick.width)
-            passes = np.abs(brick.ptm).max(axis=0) > 1 - CLIFFORD_TOLERANCE
+            passes = passing_paulis(brick)
             # A Pauli is in the subgroup that passes if it commutes with that subgroup's commutant.
             for check in signs[(signs[:, passes] > 0).all(axis=1)]:
                 failing = np.flatnonzero(check[pauli_places(rows[:, sites])] < 0)
@@ -111,6 +111,11 @@ class Twirl:
             if max(map(len, result)) > 64:
                 result = mpo.compress(result)
         return mpo.compress(result, 1e-9)
+
+
+def passing_paulis(gate: Brick) -> np.ndarray:
+    """Which of its sites' Paulis the gate maps to Paulis: all of them, if it is Clifford."""
+    return np.abs(gate.ptm).max(axis=0) > 1 - CLIFFORD_TOLERANCE
 
 
 def balanced_bits(count: int, groups: Iterable[Iterable[int]]) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...channels.twirl import CLIFFORD_TOLERANCE
+from ...channels.twirl import passing_paulis
 from ...numerics.bricks import Brick
 
 # Transmons leak by 1e-4 to 1e-3 at a gate. This prior keeps poor data from claiming much more.
@@ -38,7 +38,7 @@ def measure_leaks(
     A leaked qubit reads as 1 whatever the gates were, while all noise of the model tends toward an
     even chance. So the excess of ones grows with depth, at half the rate of leakage.
     """
-    is_clifford = (np.abs(gate.ptm).max(axis=0) > 1 - CLIFFORD_TOLERANCE).all()
+    is_clifford = passing_paulis(gate).all()
     shots = counts.sum(axis=1)
     if gate.width != 2 or is_clifford or len(np.unique(depths[shots > 0])) < 2:
         return []

@@ -113,12 +113,12 @@ def _compile(bond: int) -> Callable[..., float]:
         by_table: np.ndarray,
     ) -> float:
         # Node `nodes[f] + code` is the product of a group's factors up to f, for their outcomes.
-        num_groups = (len(groups) - 1)
-        want_gradient = (len(by_table) > 0)
-        nodes = (np.zeros(len(bits) + 1, np.int64))
-        earlier = (np.ones(len(bits), np.int64))
-        leaves = (np.zeros(num_groups, np.int64))
-        first_bit = (np.zeros(num_groups + 1, np.int64))
+        num_groups = len(groups) - 1
+        want_gradient = len(by_table) > 0
+        nodes = np.zeros(len(bits) + 1, np.int64)
+        earlier = np.ones(len(bits), np.int64)
+        leaves = np.zeros(num_groups, np.int64)
+        first_bit = np.zeros(num_groups + 1, np.int64)
         for g in range(num_groups):
             used = 0
             for f in range(groups[g], groups[g + 1]):
@@ -128,14 +128,14 @@ def _compile(bond: int) -> Callable[..., float]:
                 nodes[f + 1] = nodes[f] + (1 << used)
             first_bit[g + 1] = first_bit[g] + used
         product = np.zeros((nodes[-1], bond, bond))
-        transposed = (product.copy())
-        by_node = (product.copy())
-        turned = (np.zeros((bond, bond)))
-        left = (np.zeros((num_groups + 1, bond)))
-        right = (np.zeros((num_groups + 1, bond)))
+        transposed = product.copy()
+        by_node = product.copy()
+        turned = np.zeros((bond, bond))
+        left = np.zeros((num_groups + 1, bond))
+        right = np.zeros((num_groups + 1, bond))
         left[0, 0] = 1.0
-        chosen = (np.zeros(num_groups, np.int64))
-        last_byte = (rows.shape[1] - 1)
+        chosen = np.zeros(num_groups, np.int64)
+        last_byte = rows.shape[1] - 1
         loss = 0.0
 
         for s in range(len(first_matrix)):

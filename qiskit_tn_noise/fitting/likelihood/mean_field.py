@@ -27,7 +27,7 @@ from .window_kernels import KernelInputs, outcomes
 _SWAP = np.eye(16).reshape(4, 4, 16).swapaxes(0, 1).reshape(16, 16)
 
 
-class Step(NamedTuple):
+class WindowStep(NamedTuple):
     """One brick of a repeat, within a window.
 
     Attributes:
@@ -150,10 +150,10 @@ class Batch:
                 second[:] = self._edge(joint, now[0], outside=0) @ second
         return field
 
-    def steps(self, window: Window) -> list[Step]:
+    def steps(self, window: Window) -> list[WindowStep]:
         """One repeat within a window: its tiles, and then the joints that touch them."""
         steps = [
-            Step(window.sites.index(self.tiles[tile].sites[0]), self.repeats[tile], tile)
+            WindowStep(window.sites.index(self.tiles[tile].sites[0]), self.repeats[tile], tile)
             for tile in window.tiles
         ]
         for joint in sorted(set().union(*(self.tiling.joints_at[tile] for tile in window.tiles))):
@@ -164,19 +164,19 @@ class Batch:
             else:
                 outside = int(sites[0] in window.sites)
                 matrices = self._edge(joint, self.mean_field[joint][outside], outside)
-                steps.append(Step(positions[0], matrices, joint, outside))
+                steps.append(WindowStep(positions[0], matrices, joint, outside))
         return steps
 
-    def _inner_steps(self, joint: int, first: int, second: int) -> list[Step]:
+    def _inner_steps(self, joint: int, first: int, second: int) -> list[WindowStep]:
         """The kernels take consecutive sites, so the second is swapped to behind the first."""
         shape = (len(self.settings), 16, 16)
         path = range(second - 1, first, -1) if first < second else range(second, first)
-        swaps = [Step(position, np.broadcast_to(_SWAP, shape)) for position in path]
+        swaps = [WindowStep(position, np.broadcast_to(_SWAP, shape)) for position in path]
         position = first if first < second else first - 1
-        brick = Step(position, np.broadcast_to(self.noise[joint], shape), joint)
+        brick = WindowStep(position, np.broadcast_to(self.noise[joint], shape), joint)
         return [*swaps, brick, *reversed(swaps)]
 
-    def kernel_inputs(self, window: Window, steps: Sequence[Step]) -> KernelInputs:
+    def kernel_inputs(self, window: Window, steps: Sequence[WindowStep]) -> KernelInputs:
         rows = [step.matrices.reshape(len(self.settings), -1) for step in steps]
         starts = np.cumsum([0, *(row.shape[1] for row in rows)])
         layout = [

@@ -6,6 +6,7 @@ the pairs count it in excess. On a chain that is a Markov chain of tiles.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -38,12 +39,16 @@ class Window(NamedTuple):
 
     def outcome_map(self, sites: Sites) -> np.ndarray:
         """A matrix of 0 and 1 that says which outcome of the sites each of the window's holds."""
-        outcomes = np.arange(2 ** len(self.sites))
-        held = np.zeros_like(outcomes)
-        for site in sites:
-            place = len(self.sites) - 1 - self.sites.index(site)
-            held = 2 * held + ((outcomes >> place) & 1)
-        return np.eye(2 ** len(sites))[held]
+        return _outcome_map(len(self.sites), tuple(map(self.sites.index, sites)))
+
+
+@cache
+def _outcome_map(width: int, positions: tuple[int, ...]) -> np.ndarray:
+    outcomes = np.arange(2**width)
+    held = np.zeros_like(outcomes)
+    for position in positions:
+        held = 2 * held + ((outcomes >> (width - 1 - position)) & 1)
+    return np.eye(2 ** len(positions))[held]
 
 
 def pair_windows(tiling: Tiling) -> list[Window]:

@@ -66,11 +66,11 @@ def _aligned(rows: int, columns: int) -> np.ndarray:
 def _apply_pauli(vector: np.ndarray, pauli: int) -> None:
     """Conjugate by a Pauli, which turns the sign of every entry that anticommutes with it."""
     if pauli:
-        signs = (_SIGNS[pauli & 63])
-        size = (min(64, len(vector)))
+        signs = _SIGNS[pauli & 63]
+        size = min(64, len(vector))
         for high in range(len(vector) // size):
-            part = (vector[high * size : (high + 1) * size])
-            sign = (_SIGNS[pauli >> 6, high])
+            part = vector[high * size : (high + 1) * size]
+            sign = _SIGNS[pauli >> 6, high]
             for low in range(size):
                 part[low] *= sign * signs[low]
 
@@ -88,17 +88,17 @@ def _undo_pauli(effect: np.ndarray, state: np.ndarray, pauli: int) -> None:
 @njit(nogil=True, cache=True)
 def _run(trail: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.ndarray) -> int:
     """Evolve ``trail[0]``. Each brick writes the next row, cyclically. Returns the last row."""
-    size = (trail.shape[1])
-    row = (0)
-    turned = (np.empty(256))
+    size = trail.shape[1]
+    row = 0
+    turned = np.empty(256)
     for repeat in range(len(twirls) - 1):
         _apply_pauli(trail[row], twirls[repeat])
         for k in range(len(steps)):
-            dim = (steps[k, 1])
-            start = (steps[k, 2] + repeat * steps[k, 3])
+            dim = steps[k, 1]
+            start = steps[k, 2] + repeat * steps[k, 3]
             inner = size // (steps[k, 0] * dim)
-            old = (row * size)
-            row = ((row + 1) % len(trail))
+            old = row * size
+            row = (row + 1) % len(trail)
             new = row * size
             for o in range(dim if inner == 1 else 0):
                 for i in range(dim):
@@ -128,10 +128,10 @@ def _run(trail: np.ndarray, matrices: np.ndarray, steps: np.ndarray, twirls: np.
 def outcomes(states: np.ndarray, inputs: KernelInputs) -> np.ndarray:
     """Probabilities from the prepared ``states`` (settings, size)."""
     effects, matrices, steps, twirls = inputs
-    size = (states.shape[1])
-    sites = (effects.shape[1])
-    result = (np.empty((len(states), 2**sites)))
-    trail = (_aligned(2, size))
+    size = states.shape[1]
+    sites = effects.shape[1]
+    result = np.empty((len(states), 2**sites))
+    trail = _aligned(2, size)
     for s in range(len(states)):
         for j in range(size):
             trail[0, j] = states[s, j]
@@ -154,8 +154,8 @@ def outcomes(states: np.ndarray, inputs: KernelInputs) -> np.ndarray:
 @njit(nogil=True, cache=True)
 def _multiply_effects(out: np.ndarray, effects: np.ndarray) -> None:
     """Fill ``out`` (size, 16) with the product of the sites' effects for each outcome."""
-    sites = (len(effects))
-    lanes = (np.zeros(64))
+    sites = len(effects)
+    lanes = np.zeros(64)
     rows = out.reshape(-1)
     rows[:16] = 1.0
     for site in range(sites):
@@ -193,10 +193,10 @@ def _add_rotations(out: np.ndarray, effect: np.ndarray, state: np.ndarray, rotat
     signed = np.empty(2)
     for j in range(rotations.shape[1]):
         for k in range(len(rotations)):
-            a = (np.int64(rotations[k, j, 0]))
-            b = (np.int64(rotations[k, j, 1]))
-            signed[0] = (state[a])
-            signed[1] = (-state[b])
+            a = np.int64(rotations[k, j, 0])
+            b = np.int64(rotations[k, j, 1])
+            signed[0] = state[a]
+            signed[1] = -state[b]
             combine(16, out, k * 16, signed, 0, 1, effect, b * 16, (a - b) * 16, 2, True)
 
 
@@ -219,15 +219,15 @@ def differentiate(
     factors, directions, counts, rotations = variations
     settings, changes, size = states.shape
     depth = twirls.shape[1] - 1
-    final = (np.empty((settings, size)))
-    jacobian = (np.empty((settings, counts.sum() + changes - 1, 16)))
-    weighted = (np.zeros((settings, len(steps), 256)))
-    scores = (np.zeros((settings, len(rotations), 16)))
-    trail = (_aligned(depth * len(steps) + 1, size))
-    by_matrix = (_aligned(matrices.shape[1], 16))
-    effect = (_aligned(size, 16))
-    spare = (_aligned(size, 16))
-    by_noise = (_aligned(256, 16))
+    final = np.empty((settings, size))
+    jacobian = np.empty((settings, counts.sum() + changes - 1, 16))
+    weighted = np.zeros((settings, len(steps), 256))
+    scores = np.zeros((settings, len(rotations), 16))
+    trail = _aligned(depth * len(steps) + 1, size)
+    by_matrix = _aligned(matrices.shape[1], 16)
+    effect = _aligned(size, 16)
+    spare = _aligned(size, 16)
+    by_noise = _aligned(256, 16)
     for s in range(settings):
         for j in range(size):
             trail[0, j] = states[s, 0, j]
@@ -248,9 +248,9 @@ def differentiate(
 
         done, used = 0, 0
         for k in range(len(steps)):
-            dim = (steps[k, 1])
-            start = (steps[k, 2] * 16)
-            factor = (factors[s, k])
+            dim = steps[k, 1]
+            start = steps[k, 2] * 16
+            factor = factors[s, k]
             if not counts[k]:  # a swap
                 continue
             entries = 64 if steps[k, 3] else dim * dim
@@ -264,7 +264,7 @@ def differentiate(
             own = directions[used : used + counts[k] * entries].reshape(counts[k], entries)
             np.dot(own, by_noise[:entries], jacobian[s, done : done + counts[k]])
             np.dot(by_noise[:entries], weights[s], weighted[s, k, :entries])
-            done = (done + counts[k])
-            used = (used + own.size)
+            done = done + counts[k]
+            used = used + own.size
         np.dot(states[s, 1:], effect, jacobian[s, done:])
     return final, jacobian, weighted, scores

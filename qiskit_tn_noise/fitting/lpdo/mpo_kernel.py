@@ -160,19 +160,19 @@ def _compile(bond: int) -> Callable[..., None]:
     ) -> None:
         # The rows of a chunk form a tree. It is walked site by site, so one table stays in cache.
         width = len(bonds) - 1
-        first = (np.zeros(width + 2, np.int64))
-        state_at = (np.zeros(width + 1, np.int64))
-        used_at = (np.zeros(width + 1, np.int64))
+        first = np.zeros(width + 2, np.int64)
+        state_at = np.zeros(width + 1, np.int64)
+        used_at = np.zeros(width + 1, np.int64)
         for site in range(width + 1):
             first[site + 1] = first[site] + _CHUNK * bonds[site] * bond
         for site in range(width):
             state_at[site + 1] = state_at[site] + 4 * bonds[site] * bonds[site + 1]
             used_at[site + 1] = used_at[site] + 4 * bonds[site + 1]
-        left = (np.empty(first[-1]))
-        right = (np.empty(first[-1]))
-        node = (np.zeros((width + 1, _CHUNK), np.int64))
-        mixed = (np.zeros(bond))
-        pulled = (np.zeros(bond))
+        left = np.empty(first[-1])
+        right = np.empty(first[-1])
+        node = np.zeros((width + 1, _CHUNK), np.int64)
+        mixed = np.zeros(bond)
+        pulled = np.zeros(bond)
         left[:bond] = 0.0
         left[0] = 1.0
         turned = np.empty(by_table.shape)
@@ -186,9 +186,9 @@ def _compile(bond: int) -> Callable[..., None]:
         for start in range(0, len(settings), _CHUNK):
             count = min(_CHUNK, len(settings) - start)
             for site in range(width):
-                before = (bonds[site])
-                after = (bonds[site + 1])
-                free = (first[site + 1])
+                before = bonds[site]
+                after = bonds[site + 1]
+                free = first[site + 1]
                 for k in range(count):
                     row = start + k
                     if k and node[site, k] == node[site, k - 1] and settings[row] == settings[row - 1] and effects[row, site] == effects[row - 1, site]:
@@ -213,8 +213,8 @@ def _compile(bond: int) -> Callable[..., None]:
                     right[node[width, k]] -= weights[start + k] / probability
 
             for site in range(len(by_table) - 1, -1, -1):
-                before = (bonds[site])
-                after = (bonds[site + 1])
+                before = bonds[site]
+                after = bonds[site + 1]
                 for k in range(count):
                     if k and node[site + 1, k] == node[site + 1, k - 1]:
                         continue
