@@ -1,6 +1,7 @@
 """Noise that differs on every qubit, and dense calculations with qiskit.quantum_info alone."""
 
 import numpy as np
+import rustworkx as rx
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import Kraus, Operator, SuperOp, pauli_basis, random_hermitian
@@ -14,7 +15,7 @@ def brick_layer(num_qubits, start=0, gate="cx"):
     return layer
 
 
-def mixed_operations(num_qubits, rng, strength=1.0):
+def mixed_operations(num_qubits, rng, strength=1.0, edges=None):
     """Rotations and relaxation on each qubit, then ZZ and Pauli errors on each bond."""
     operations = []
     for site in range(num_qubits):
@@ -23,13 +24,13 @@ def mixed_operations(num_qubits, rng, strength=1.0):
         loss = strength * rng.uniform(0.001, 0.005)
         decay = Kraus([np.diag([1, np.sqrt(1 - loss)]), np.sqrt(loss) * np.eye(2, k=1)])
         operations += [(Operator(turn), [site]), (decay, [site])]
-    for site in [*range(0, num_qubits - 1, 2), *range(1, num_qubits - 1, 2)]:
+    firsts = [*range(0, num_qubits - 1, 2), *range(1, num_qubits - 1, 2)]
+    for pair in [[site, site + 1] for site in firsts] if edges is None else map(list, edges):
         weights = strength * rng.exponential(4e-4, 16)
         weights[0] = 1 - weights[1:].sum()
         flips = Kraus(
             [w**0.5 * p.to_matrix() for w, p in zip(weights, pauli_basis(2), strict=True)]
         )
-        pair = [site, site + 1]
         operations += [(RZZGate(strength * rng.uniform(0.015, 0.02)), pair), (flips, pair[::-1])]
     return operations
 
@@ -39,3 +40,11 @@ def dense_channel(num_qubits, operations):
     for operation, qubits in operations:
         channel = channel.compose(SuperOp(operation), qargs=list(qubits))
     return channel
+
+
+def grid(rows, columns):
+    return sorted(rx.generators.grid_graph(rows, columns).edge_list())
+
+
+def ring(num_qubits):
+    return [(site, site + 1) for site in range(num_qubits - 1)] + [(0, num_qubits - 1)]

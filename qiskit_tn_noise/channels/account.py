@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, Protocol, overload
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..numerics.graph import Sites
 from ..tables import Table
 from .channel import Channel
 from .generators import family, generator, support
@@ -40,7 +39,7 @@ class ErrorTerm(NamedTuple):
 
     Attributes:
         layer: The layer's index; None for preparation and readout.
-        qubits: Physical qubits, in the order of the chain.
+        qubits: Physical qubits, in the order of their sites.
         kind: ``"pauli"``, ``"rotation"`` (one qubit), ``"zz"``, ``"coupling"`` (other two-qubit
             rotations), ``"relaxation"``, ``"dissipation"``, ``"preparation"`` or ``"readout"``.
         label: The Pauli or jump operator, whose letter k acts on ``qubits[k]``.
@@ -153,14 +152,19 @@ def error_account(profile: _Profile) -> ErrorAccount:
 
 
 def fidelities(profile: _Profile) -> list[Fidelity]:
-    """For each layer, its fidelity on the whole chain and then on the qubits of each gate."""
+    """For each layer, its fidelity on all qubits and then on the qubits of each gate."""
     fitted = profile.parameters
     results = []
     for index, (layer, channel) in enumerate(zip(profile.layers, profile.channels, strict=True)):
         whole = tuple(range(profile.num_qubits))
         places = [whole, *(block for block in layer_blocks(layer) if 1 < len(block) < len(whole))]
+        slopes = [] if fitted is None else _infidelity_slopes(fitted, index)
         for sites, value in zip(places, process_fidelities(channel, places), strict=True):
-            std = None if fitted is None else value * _log_fidelity_std(fitted, index, sites)
+            std = None
+            if fitted is not None:
+                own = dict(pair for site in sites for pair in slopes[site])
+                spread = fitted.factor[:, list(own)] @ np.array(list(own.values()))
+                std = value * float(np.linalg.norm(spread))
             qubits = tuple(profile.physical_qubits[site] for site in sites)
             results.append(Fidelity(index, qubits, value, std))
     return results
@@ -189,17 +193,15 @@ def _decay_rates(term: str) -> np.ndarray:
     return np.linalg.eigvals(generator(term)).round(6)
 
 
-def _log_fidelity_std(fitted: Parameters, layer: int, sites: Sites) -> float:
-    wanted = set(sites)
-    gradient = np.zeros(len(fitted.values))
-    for slot, span in zip(fitted.slots, fitted.spans, strict=True):
-        if slot.layer == layer and not wanted.isdisjoint(slot.sites):
-            for index, term in enumerate(slot.terms, span.start):
-                if not wanted.isdisjoint(slot.sites_of(term)):
-                    # The slope of the term's infidelity, to leading order.
-                    by_rate = -generator(term).diagonal().mean()
-                    gradient[index] = fitted.values[index] / 2 if term[0] == "H" else by_rate
-    return float(np.linalg.norm(fitted.factor @ gradient))
+def _infidelity_slopes(fitted: Parameters, layer: int) -> list[list[tuple[int, float]]]:
+    """For each site, the index of each term on it and the leading slope of its infidelity."""
+    slopes: list[list[tuple[int, float]]] = [[] for _ in range(fitted.num_qubits)]
+    for index, (slot, term) in enumerate(_terms(fitted.slots)):
+        if slot.layer == layer:
+            slope = fitted.values[index] / 2 if term[0] == "H" else -_decay_rates(term).real.mean()
+            for site in slot.sites_of(term):
+                slopes[site].append((index, float(slope)))
+    return slopes
 
 
 def _read_off(profile: _Profile) -> Iterator[tuple[Slot, str, float]]:

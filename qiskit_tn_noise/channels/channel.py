@@ -1,4 +1,4 @@
-"""A linear map on a chain of qubits."""
+"""A linear map on some qubits."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ import numpy as np
 from qiskit.quantum_info import PTM, Pauli, PauliLindbladMap
 
 from ..errors import TNNoiseError, require_integer
-from ..numerics import lpdo, mpo
-from ..numerics.bricks import Brick, invert, merge
+from ..numerics import dense, lpdo, mpo, weak_bricks
+from ..numerics.bricks import Brick, are_weak, invert, merge
 from ..numerics.graph import Graph
 from ..numerics.mpo_inverse import DEFAULT_MAX_BOND, invert_mpo
 from ..numerics.pauli import pauli_indices, reverse_sites
 from . import lindblad
-from .marginals import marginals, process_fidelities
+from .marginals import WIDEST_EXACT_GRAPH, marginals, process_fidelities
 from .operations import brick_from_operation
 
 if TYPE_CHECKING:
@@ -27,13 +27,13 @@ MAX_PTM_QUBITS = 6
 
 
 class Channel:
-    """A map on a chain of qubits, such as the noise that follows a layer of gates.
+    """A map on some qubits, such as the noise that follows a layer of gates.
 
     Build one with :meth:`from_local` or :meth:`from_pauli_lindblad`, or take it from a
     :class:`NoiseProfile`. The constructor is internal. A channel never changes.
 
     Attributes:
-        num_qubits: The length of the chain.
+        num_qubits: The number of sites.
         residual: For the result of :meth:`inverse`, how far it is from exact; otherwise None.
     """
 
@@ -51,6 +51,9 @@ class Channel:
         self.bricks = None if bricks is None else tuple(bricks)
         self.kraus_tensors = None if kraus_tensors is None else tuple(kraus_tensors)
         self._mpo = None if mpo_tensors is None else list(mpo_tensors)
+        # The pairs of sites that the map joins directly.
+        self.graph = Graph.covering(self.num_qubits, (b.sites for b in self.bricks or ()))
+        self.is_chain = self.graph.is_chain
         self.residual: float | None = None
         self._inverses: dict[tuple[float | None, int], Channel] = {}
 
@@ -58,10 +61,10 @@ class Channel:
     def from_local(
         cls, num_qubits: int, operations: Iterable[tuple[Any, Sequence[int]]]
     ) -> Channel:
-        """Compose operations on one qubit or two neighbours.
+        """Compose operations on one qubit or any two.
 
         Args:
-            num_qubits: The length of the chain.
+            num_qubits: The number of sites.
             operations: Pairs ``(operation, qubits)`` in time order. An operation is a Qiskit
                 channel, operator or gate, or an Aer error; its qubit k acts on ``qubits[k]``.
 
@@ -78,7 +81,7 @@ class Channel:
         for entry in operations:
             if not isinstance(entry, Sequence) or len(entry) != 2:
                 raise TNNoiseError(f"Expected a pair (operation, qubits), not {entry!r}.")
-            bricks.append(brick_from_operation(entry[0], entry[1], Graph.path(num_qubits)))
+            bricks.append(brick_from_operation(entry[0], entry[1], num_qubits))
         return cls(num_qubits, bricks=merge(bricks))
 
     @classmethod
@@ -97,7 +100,11 @@ class Channel:
         return self._mpo
 
     def to_arrays(self) -> list[np.ndarray]:
-        """The Pauli transfer matrix as real site tensors ``(left, out, in, right)``."""
+        """The Pauli transfer matrix as real site tensors ``(left, out, in, right)``.
+
+        They are exact on a chain. Other couplers are folded into a limited bond, with a warning if
+        that loses anything of note.
+        """
         return [tensor.copy() for tensor in self._tensors()]
 
     def to_mpo(self) -> MatrixProductOperator:
@@ -138,7 +145,12 @@ class Channel:
                 f"A dense transfer matrix is limited to {MAX_PTM_QUBITS} qubits, and this channel "
                 f"has {self.num_qubits}. Use ptm_element() or to_mpo()."
             )
-        return PTM(reverse_sites(mpo.to_dense(self._tensors()), 4))
+        return PTM(reverse_sites(self._matrix(), 4))
+
+    def _matrix(self) -> np.ndarray:
+        if self.is_chain:
+            return mpo.to_dense(self._tensors())
+        return dense.matrix_of(self.bricks or (), self.num_qubits)
 
     def to_pauli_lindblad(self) -> PauliLindbladMap:
         """The Pauli twirl of the channel, as rates on single sites and neighbours.
@@ -147,7 +159,7 @@ class Channel:
         non-unital parts are dropped, and longer terms are folded into shorter ones. Where the
         twirl is not of this form, some rates can be negative.
         """
-        graph = Graph.path(self.num_qubits)
+        graph = self.graph
         bricks = self.bricks
         if (
             bricks
@@ -162,12 +174,26 @@ class Channel:
         """``Tr[out N(in_)] / 2^n`` for two Paulis or labels, with site 0 rightmost."""
         out_indices, out_sign = pauli_indices(out, self.num_qubits)
         in_indices, in_sign = pauli_indices(in_, self.num_qubits)
+        if not self.is_chain:
+            from ..numerics.sparse_paulis import matrix_element  # numba takes a while to import
+
+            element = matrix_element(self.bricks or (), out_indices, in_indices)
+            return float(out_sign * in_sign * element)
         return float(out_sign * in_sign * mpo.element(self._tensors(), out_indices, in_indices))
 
     def distance(self, other: Channel) -> float:
-        """Delta: the squared Frobenius distance between the channels, over ``4^n``."""
+        """Delta: the squared Frobenius distance between the channels, over ``4^n``.
+
+        Beyond six qubits that are not a chain, it is that of belief propagation.
+        """
         if not isinstance(other, Channel) or other.num_qubits != self.num_qubits:
             raise TNNoiseError(f"Expected a Channel on {self.num_qubits} qubits, not {other!r}.")
+        both = (self, other)
+        if not all(channel.is_chain for channel in both):
+            if self.num_qubits <= WIDEST_EXACT_GRAPH:
+                return float(np.sum((self._matrix() - other._matrix()) ** 2) / 4**self.num_qubits)
+            if all(channel.bricks is not None and are_weak(channel.bricks) for channel in both):
+                return weak_bricks.distance(self.bricks or (), other.bricks or ())
         return mpo.distance(self._tensors(), other._tensors())
 
     def process_fidelity(self) -> float:
@@ -209,3 +235,8 @@ class Channel:
 
     def __repr__(self) -> str:
         return f"<Channel on {self.num_qubits} qubits, fidelity {self.process_fidelity():.5f}>"
+
+
+def are_on_a_chain(graph: Graph, channels: Iterable[Channel]) -> bool:
+    """Whether no coupler, and no noise of the channels, leaves the chain."""
+    return graph.is_chain and all(channel.is_chain for channel in channels)

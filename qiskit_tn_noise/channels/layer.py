@@ -1,4 +1,4 @@
-"""What a layer is: a unitary circuit whose gates join neighbours of a chain."""
+"""What a layer is: a unitary circuit of gates on one site or two, and the graph it lies on."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral
@@ -44,25 +44,63 @@ def check_layers(layers: QuantumCircuit | Sequence[QuantumCircuit]) -> list[Quan
         check_expansion(layer, MAX_LAYER_EXPANSION, exact=True)
         unclear = any(_is_unclear(item.operation) for item in layer.data)
         copies.append(spelled_out(layer, _is_unclear) if unclear else layer.copy())
-        _require_bound_chain(copies[-1])
+        _require_bound(copies[-1])
         layer_gates(copies[-1])
     return copies
 
 
-def _require_bound_chain(layer: QuantumCircuit) -> None:
+def _require_bound(layer: QuantumCircuit) -> None:
     if layer.parameters:
         names = ", ".join(parameter.name for parameter in layer.parameters)
         raise TNNoiseError(f"The layer has unbound parameters ({names}). Assign them first.")
-    operations = list(_operations(layer, range(layer.num_qubits)))
-    for operation, sites in operations:
-        if not Graph.path(layer.num_qubits).holds(sites):
-            pairs = [(pair[0], pair[1]) for _, pair in operations if len(pair) == 2]
-            order = chain_order(range(layer.num_qubits), pairs)
-            remedy = f"The order {order} would be a chain." if order else "No order makes them one."
+
+
+def graph_of(
+    layers: Sequence[QuantumCircuit],
+    edges: Iterable[Sequence[int]] | None,
+    noisy_places: Iterable[Sites] = (),
+) -> Graph:
+    """The graph of the user's ``edges``, which must hold the layers' gates.
+
+    Without edges it is the chain, or else the pairs that the gates and the noise are on.
+    """
+    width = layers[0].num_qubits
+    gates = {coupler for layer in layers for coupler in layer_couplers(layer)}
+    if edges is None:
+        return Graph.covering(width, [*gates, *noisy_places])
+    graph = Graph(width, check_edges(edges, width))
+    if missing := sorted(gates.difference(graph.couplers)):
+        raise TNNoiseError(
+            f"The layers have gates on the sites {missing[:4]}, which edges lacks. Add them. "
+            "Edges are pairs of sites, which count from 0 along physical_qubits."
+        )
+    return graph
+
+
+def require_chain(layers: Sequence[QuantumCircuit], reason: str, remedy: str) -> None:
+    """Refuse layers whose gates do not join each site with the next."""
+    if jumps := [(a, b) for layer in layers for a, b in layer_couplers(layer) if b - a > 1]:
+        raise TNNoiseError(f"{reason}, and the gate on sites {list(jumps[0])} leaves it. {remedy}")
+
+
+def check_edges(edges: Iterable[Sequence[int]], num_sites: int) -> list[Sites]:
+    """Pairs of different sites, once they are known to be that."""
+    if isinstance(edges, str) or not isinstance(edges, Iterable):
+        raise TNNoiseError(f"edges must be a list of pairs of sites, not {edges!r}.")
+    pairs = []
+    for edge in edges:
+        sites = list(edge) if isinstance(edge, Iterable) else []
+        are_sites = all(
+            isinstance(site, Integral) and not isinstance(site, bool) and 0 <= site < num_sites
+            for site in sites
+        )
+        if not are_sites or not len(sites) == len(set(sites)) == 2:
             raise TNNoiseError(
-                f"The layer's qubits are not a chain: {operation.name} joins {sites}, which are "
-                f"not neighbours. {remedy}"
+                f"An edge must be two different sites from 0 to {num_sites - 1}, not {edge!r}. "
+                "Sites count along physical_qubits."
             )
+        pairs.append(tuple(sorted(map(int, sites))))
+    return pairs
 
 
 def _is_unclear(operation: Operation) -> bool:
@@ -123,7 +161,8 @@ def layer_bricks(layer: QuantumCircuit) -> list[Brick]:
 
 def layer_couplers(layer: QuantumCircuit) -> list[Sites]:
     """The sites of each two-qubit gate."""
-    return [sites for sites, _ in layer_gates(layer) if len(sites) == 2]
+    places = (sites for _, sites in _operations(layer, range(layer.num_qubits)))
+    return [tuple(sorted(sites)) for sites in places if len(sites) == 2]
 
 
 def layer_blocks(layer: QuantumCircuit) -> list[Sites]:
@@ -190,7 +229,7 @@ def check_physical_qubits(qubits: Iterable[int] | None, num_qubits: int) -> tupl
 
 
 def check_chain(qubits: Iterable[int], name: str = "physical_qubits") -> tuple[int, ...]:
-    """The physical qubits of a chain of any length."""
+    """Any number of physical qubits."""
     listed = list(qubits) if isinstance(qubits, Iterable) else []
     if not listed or not all(isinstance(qubit, Integral) for qubit in listed):
         raise TNNoiseError(f"{name} must list the device's qubits by number, not {qubits!r}.")

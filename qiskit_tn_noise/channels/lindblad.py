@@ -18,7 +18,6 @@ _ROUNDED_RATE = 1e-13
 
 def bricks_from_rates(noise: PauliLindbladMap) -> list[Brick]:
     """The bricks of a Pauli-Lindblad map, in time order."""
-    graph = Graph.path(noise.num_qubits)
     near, far = [], []
     for letters, qubits, rate in noise.to_sparse_list():
         if not np.isfinite(rate):
@@ -26,11 +25,12 @@ def bricks_from_rates(noise: PauliLindbladMap) -> list[Brick]:
         if not letters or not rate:
             continue
         paulis = {qubit: LETTERS.index(p) for qubit, p in sorted(zip(qubits, letters, strict=True))}
-        if graph.holds(qubits):
+        if len(qubits) <= 2:
             near.append(_damping(paulis, rate))
         else:
             far.extend(_long_term(paulis, rate))
     # Pauli channels commute, so they can be sorted into few sheets.
+    graph = Graph.covering(noise.num_qubits, (brick.sites for brick in near))
     near.sort(key=lambda brick: (brick.width, graph.colour(brick.sites), brick.sites))
     return merge(near + far)
 
@@ -41,22 +41,16 @@ def _damping(paulis: dict[int, int], rate: float) -> Brick:
 
 
 def _long_term(paulis: dict[int, int], rate: float) -> list[Brick]:
-    """Clifford bricks carry the Pauli along the chain to its last site, as a one-site term."""
-    first = min(paulis)
-    last = max(paulis)
-    carried = paulis[first]
+    """Clifford bricks carry the Pauli from site to site, until it is a one-site term."""
     ladder = []
-    for coupler in pairwise(range(first, last + 1)):
-        if met := paulis.get(coupler[1]):
-            control = PAULIS[carried]
-            flip = PAULIS[1 + met % 3]
-            unitary = np.kron(PAULIS[0] + control, PAULIS[0]) + np.kron(PAULIS[0] - control, flip)
-            ladder.append(Brick(coupler, ptm_from_kraus(unitary / 2)))
-            carried = met
-        else:
-            ladder.append(Brick(coupler, ptm_from_kraus(np.eye(4)[[0, 2, 1, 3]])))
+    for pair in pairwise(paulis):
+        control = PAULIS[paulis[pair[0]]]
+        flip = PAULIS[1 + paulis[pair[1]] % 3]
+        unitary = np.kron(PAULIS[0] + control, PAULIS[0]) + np.kron(PAULIS[0] - control, flip)
+        ladder.append(Brick(pair, ptm_from_kraus(unitary / 2)))
     undone = [Brick(brick.sites, brick.ptm.T) for brick in reversed(ladder)]
-    return [*ladder, _damping({last: carried}, rate), *undone]
+    last = max(paulis)
+    return [*ladder, _damping({last: paulis[last]}, rate), *undone]
 
 
 def is_pauli_damping(bricks: Sequence[Brick]) -> bool:
@@ -86,7 +80,7 @@ def rates_from_marginals(graph: Graph, marginals: Iterable[Brick]) -> PauliLindb
     for sites, ptm in marginals:
         if ptm.diagonal().min() <= 0:
             raise TNNoiseError(
-                f"A Pauli fidelity on qubits {list(sites)} of the chain is not positive, so the "
+                f"A Pauli fidelity on qubits {list(sites)} of the layer is not positive, so the "
                 "channel has no Pauli-Lindblad form. Use to_arrays() instead."
             )
         own = _rates_of(ptm.diagonal())

@@ -13,15 +13,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..numerics import mpo
-from ..numerics.bricks import Brick
-from ..numerics.graph import Sites, Tiling, left_site
+from ..numerics.bricks import Brick, are_weak, merge
+from ..numerics.graph import Sites, Tiling
 from ..numerics.light_cone import Marginals
+from ..numerics.weak_bricks import NearMarginals
 
 if TYPE_CHECKING:
     from .channel import Channel
 
 # With more two-site bricks than this on a site, light cones grow and an MPO is cheaper.
 _MOST_BRICKS_ON_A_SITE = 4
+#: The whole transfer matrix of this many sites takes 134 MB, whatever their graph.
+WIDEST_EXACT_GRAPH = 6
 
 
 def marginals(channel: Channel, places: Sequence[Sites]) -> list[np.ndarray]:
@@ -29,8 +32,7 @@ def marginals(channel: Channel, places: Sequence[Sites]) -> list[np.ndarray]:
     if (cones := _light_cones(channel)) is not None:
         return [cones.ptm(sites) for sites in places]
     tensors = channel.to_arrays()
-    by_width = {width: mpo.marginals(tensors, width) for width in set(map(len, places))}
-    return [by_width[len(sites)][left_site(sites)] for sites in places]
+    return mpo.marginals_on(tensors, places)
 
 
 def process_fidelities(channel: Channel, places: Sequence[Sites]) -> list[float]:
@@ -41,9 +43,20 @@ def process_fidelities(channel: Channel, places: Sequence[Sites]) -> list[float]
     return [mpo.process_fidelity(tensors, sites) for sites in places]
 
 
-def _light_cones(channel: Channel) -> Marginals | None:
+def is_wide_lattice(channel: Channel) -> bool:
+    """Whether a channel is weak bricks, too many and too far from a chain to contract exactly."""
+    if channel.bricks is None or channel.is_chain:
+        return False
+    return channel.num_qubits > WIDEST_EXACT_GRAPH and are_weak(channel.bricks)
+
+
+def _light_cones(channel: Channel) -> Marginals | NearMarginals | None:
     if channel.bricks is None:
         return None
+    if is_wide_lattice(channel):
+        return NearMarginals(channel.bricks)
+    if not channel.is_chain:
+        return Marginals(channel.bricks)
     counts = Counter(site for brick in channel.bricks if brick.width == 2 for site in brick.sites)
     is_shallow = max(counts.values(), default=0) <= _MOST_BRICKS_ON_A_SITE
     return Marginals(channel.bricks) if is_shallow else None
@@ -59,6 +72,14 @@ def from_marginals(tiling: Tiling, ptms: Sequence[np.ndarray]) -> list[Brick]:
     # The tiles hold each site's own noise already.
     on_joints = [pair @ np.linalg.pinv(uncorrelated(pair)) for pair in ptms[len(on_tiles) :]]
     return list(map(Brick, tiling.places, [*on_tiles, *on_joints]))
+
+
+def in_few_sheets(tiling: Tiling, ptms: Sequence[np.ndarray]) -> list[Brick]:
+    """The same bricks, sorted and merged."""
+    bricks = from_marginals(tiling, ptms)
+    count = len(tiling.tiles)
+    joints = sorted(bricks[count:], key=lambda brick: tiling.graph.colour(brick.sites))
+    return merge(bricks[:count] + joints)
 
 
 def uncorrelated(pair: np.ndarray) -> np.ndarray:

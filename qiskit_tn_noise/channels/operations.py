@@ -12,20 +12,18 @@ from qiskit.quantum_info import PTM, Operator
 
 from ..errors import TNNoiseError
 from ..numerics.bricks import Brick
-from ..numerics.graph import Graph
 from ..numerics.pauli import reverse_sites
 from .definitions import MAX_LAYER_EXPANSION, check_expansion
 
 
-def brick_from_operation(operation: Any, qubits: Sequence[int] | int, graph: Graph) -> Brick:
+def brick_from_operation(operation: Any, qubits: Sequence[int] | int, num_qubits: int) -> Brick:
     """A brick from a Qiskit channel, operator or gate whose qubit k sits on ``qubits[k]``."""
-    num_qubits = graph.num_sites
     sites = list(qubits) if isinstance(qubits, Iterable) else [qubits]
     if not all(isinstance(site, Integral) and 0 <= int(site) < num_qubits for site in sites):
         raise TNNoiseError(f"The qubits {sites} must be integers from 0 to {num_qubits - 1}.")
-    if not graph.holds(sites):
+    if not 1 <= len(set(sites)) == len(sites) <= 2:
         raise TNNoiseError(
-            f"An operation must act on one qubit or two neighbours, not on {sites}. "
+            f"An operation must act on one qubit or two different ones, not on {sites}. "
             "Write it as a sequence of such operations."
         )
     if isinstance(operation, Gate) and operation.num_qubits == len(sites):

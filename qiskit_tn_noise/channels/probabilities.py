@@ -5,6 +5,7 @@ from qiskit import QuantumCircuit
 
 from ..errors import TNNoiseError
 from ..numerics import dense
+from ..numerics.graph import are_along_chain
 from ..numerics.mps import evolving_products
 from .channel import Channel
 from .layer import layer_bricks
@@ -13,6 +14,8 @@ from .layer import layer_bricks
 MAX_PROBABILITY_QUBITS = 20
 # Noise within a layer has a large bond, and a short chain's whole Pauli vector is far smaller.
 _WIDEST_BY_VECTOR = 8
+# Off a chain an MPO is not exact, so the vector is used for as long as it fits: 0.5 GB here.
+_WIDEST_GRAPH_BY_VECTOR = 13
 
 
 def outcome_probabilities(
@@ -24,13 +27,16 @@ def outcome_probabilities(
     """
     if len(states) > MAX_PROBABILITY_QUBITS:
         raise TNNoiseError(
-            f"A whole distribution is limited to {MAX_PROBABILITY_QUBITS} qubits, and this chain "
+            f"A whole distribution is limited to {MAX_PROBABILITY_QUBITS} qubits, and this profile "
             f"has {len(states)}. Draw shots with qiskit_tn_noise.simulation instead."
         )
-    if channel.bricks is not None and len(states) <= _WIDEST_BY_VECTOR:
-        vector = dense.evolve([*layer_bricks(layer), *channel.bricks], dense.product_state(states))
+    gates = layer_bricks(layer)
+    is_chain = channel.is_chain and are_along_chain(gate.sites for gate in gates)
+    widest = _WIDEST_BY_VECTOR if is_chain else _WIDEST_GRAPH_BY_VECTOR
+    if channel.bricks is not None and len(states) <= widest:
+        vector = dense.evolve([*gates, *channel.bricks], dense.product_state(states))
         return np.maximum(dense.probabilities(effects, vector), 0)
-    *_, evolved = evolving_products(states[None], layer_bricks(layer))
+    *_, evolved = evolving_products(states[None], gates)
     sites = []
     for (state,), noise, effect in zip(evolved, channel.to_arrays(), effects, strict=True):
         site = np.einsum("zo,loir,min->zlmrn", effect, noise, state, optimize=True)

@@ -1,8 +1,8 @@
-"""Everything known about the noise of a chain: its layers, their channels, and SPAM."""
+"""Everything known about the noise of some qubits: the layers, their channels, and SPAM."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,13 @@ from qiskit.circuit import CircuitInstruction
 
 from .. import archive
 from ..errors import TNNoiseError, require_integer
-from ..numerics.graph import Graph
+from ..numerics.graph import Sites
 from ..numerics.pauli import parse_basis, parse_preparation
 from ..tables import Table
 from . import profile_storage
 from .account import ErrorAccount, Fidelity, error_account, fidelities
 from .channel import Channel
-from .layer import check_layers, check_physical_qubits
+from .layer import check_layers, check_physical_qubits, graph_of
 from .parameters import Parameters
 from .probabilities import outcome_probabilities
 from .report import FitReport
@@ -29,13 +29,15 @@ PRINTED_PROBLEMS = 3
 
 
 class NoiseProfile:
-    """The noise of a chain of qubits. A noisy layer is the ideal layer, then its channel.
+    """The noise of some qubits. A noisy layer is the ideal layer, then its channel.
 
     Args:
         layers: One circuit or a list. Qubit i of a layer is site i.
         channels: One :class:`Channel` for each layer.
         spam: Preparation and readout errors; ideal by default.
         physical_qubits: The device's qubit for each site; by default site i is qubit i.
+        edges: The pairs of sites that are neighbours. By default each site and the next, or if the
+            gates or the noise leave that chain, the pairs that they are on.
         report: The account of the fit that gave the profile.
         parameters: The fitted parameters with their covariance.
         metadata: Plain values that say where and when the noise was measured.
@@ -48,13 +50,13 @@ class NoiseProfile:
         *,
         spam: SPAM | None = None,
         physical_qubits: Sequence[int] | None = None,
+        edges: Iterable[Sequence[int]] | None = None,
         report: FitReport | None = None,
         parameters: Parameters | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         self.layers = check_layers(layers)
         self.num_qubits: int = self.layers[0].num_qubits
-        self.graph = Graph.path(self.num_qubits)
         self.channels = list(channels) if isinstance(channels, Sequence) else [channels]
         self.spam = SPAM.ideal(self.num_qubits) if spam is None else spam
         self.physical_qubits = check_physical_qubits(physical_qubits, self.num_qubits)
@@ -75,40 +77,58 @@ class NoiseProfile:
                     f"Expected a {kind.__name__} on the layers' {self.num_qubits} qubits, "
                     f"not {part!r}."
                 )
+        noisy = (brick.sites for channel in self.channels for brick in channel.bricks or ())
+        self.graph = graph_of(self.layers, edges, noisy)
+
+    @property
+    def edges(self) -> list[Sites]:
+        """The pairs of sites that are neighbours, each in ascending order."""
+        return list(self.graph.couplers)
 
     @classmethod
     def from_noise_learner(
         cls,
         result: Any,
-        physical_qubits: Sequence[int],
+        physical_qubits: Sequence[int] | None = None,
         *,
         instructions: Sequence[CircuitInstruction] | None = None,
         noise_site: str = "after",
         spam: SPAM | None = None,
     ) -> NoiseProfile:
-        """The Pauli noise that one of IBM's learners found, cut to a chain.
+        """The Pauli noise that one of IBM's learners found, whole or cut to some qubits.
 
-        A term that leaves the chain keeps its part on the chain. A gate that leaves the chain is
+        A term that leaves the chosen qubits keeps its part on them. A gate that leaves them is
         dropped from its layer, with a warning, and its noise stays.
 
         Args:
             result: A ``NoiseLearner`` or ``NoiseLearnerV3`` result, or a list of its layers.
-            physical_qubits: The chain, in order.
+            physical_qubits: The qubit for each site; by default all, in ascending order.
             instructions: For ``NoiseLearnerV3``, the boxes that were learned, in the same order.
                 A box of measurements gives the readout errors.
             noise_site: Whether the rates act ``"after"`` the gates, as Runtime injects them, or
                 ``"before"``. The learners' circuits cannot tell the two apart.
             spam: Preparation and readout errors; by default ideal, unless readout was learned.
         """
-        from ..io.learner_results import cut_to_chain, learner_layers, learner_metadata
+        from ..io.learner_results import cut_to_qubits, learner_layers, learner_metadata
 
         learned = learner_layers(result, instructions)
-        layers, channels, readout, notes = cut_to_chain(learned, physical_qubits, noise_site)
+        if physical_qubits is None:
+            physical_qubits = sorted({qubit for layer in learned for qubit in layer.qubits})
+        layers, channels, edges, readout, notes = cut_to_qubits(
+            learned, physical_qubits, noise_site
+        )
         if spam is None and readout is None:
             notes.append("SPAM is taken as ideal, so mitigation leaves readout errors in.")
         metadata = {**learner_metadata(result), "notes": notes}
         spam = readout if spam is None else spam
-        return cls(layers, channels, spam=spam, physical_qubits=physical_qubits, metadata=metadata)
+        return cls(
+            layers,
+            channels,
+            spam=spam,
+            physical_qubits=physical_qubits,
+            edges=edges,
+            metadata=metadata,
+        )
 
     def probabilities(self, preparation: str, basis: str, layer: int = 0) -> np.ndarray:
         """The outcome probabilities of one setting, ordered as ``Statevector.probabilities``.
@@ -171,14 +191,15 @@ class NoiseProfile:
         if (report := self.report) is not None:
             notes.append(f"Model {report.model}, SPAM {report.spam}, quality {report.quality}.")
             notes += report.problems[:PRINTED_PROBLEMS]
+            notes += [note for note in report.notes if note.startswith("Dead: ")]
         if isinstance(remarks := self.metadata.get("notes"), list):
             notes += map(str, remarks[:PRINTED_PROBLEMS])
         qubits = list(map(str, self.physical_qubits))
-        chain = ", ".join(qubits if len(qubits) <= 12 else [*qubits[:6], "...", *qubits[-3:]])
+        named = ", ".join(qubits if len(qubits) <= 12 else [*qubits[:6], "...", *qubits[-3:]])
         origin = [
             f", {self.metadata[key]}" for key in ("backend", "time") if self.metadata.get(key)
         ]
-        title = f"Noise of {self.num_qubits} qubits ({chain}){''.join(origin)}"
+        title = f"Noise of {self.num_qubits} qubits ({named}){''.join(origin)}"
         return Table(title, ("layer", "gates", "process fidelity", "largest error"), rows, notes)
 
     def __repr__(self) -> str:
@@ -204,6 +225,7 @@ class NoiseProfile:
                 for index, channel in enumerate(self.channels)
             ],
             "physical_qubits": self.physical_qubits,
+            "edges": self.edges,
             "report": self.report and self.report.to_dict(),
             "parameters": self.parameters
             and profile_storage.encode_parameters(self.parameters, arrays),
@@ -225,6 +247,7 @@ class NoiseProfile:
             ],
             spam=profile_storage.decode_spam("spam/", arrays, width),
             physical_qubits=header["physical_qubits"],
+            edges=profile_storage.decode_edges(header, width),
             report=None
             if report is None
             else profile_storage.decode_report(report, len(layers), width),

@@ -17,7 +17,7 @@ from ..numerics.bricks import Brick
 from ..numerics.graph import Graph, Sites
 from .channel import Channel
 from .generators import generator
-from .layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
+from .layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME, check_edges
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .report import CALIBRATION, FitReport
 from .spam import SPAM
@@ -161,6 +161,13 @@ def decode_channel(fields: Mapping[str, Any], flat: np.ndarray, num_qubits: int)
     return Channel(num_qubits, mpo_tensors=tensors)
 
 
+def decode_edges(header: Mapping[str, Any], num_qubits: int) -> list[Sites]:
+    """A file without edges is a path."""
+    if "edges" not in header:
+        return Graph.path(num_qubits).couplers
+    return check_edges(header["edges"], num_qubits)
+
+
 def encode_spam(spam: SPAM, prefix: str, arrays: Arrays) -> None:
     arrays[f"{prefix}povms"] = spam.povms
     arrays[f"{prefix}preparation_errors"] = spam.preparation_errors
@@ -243,9 +250,10 @@ def _bonds(num_qubits: int) -> list[list[int]]:
 
 def _place(sites: list[int], num_qubits: int) -> Sites:
     """The sites of a brick."""
-    if not all(type(site) is int for site in sites) or not Graph.path(num_qubits).holds(sites):
-        raise ValueError(f"the sites {sites} are not one site or two neighbours of the chain")
-    if sites != sorted(sites):
+    are_sites = all(type(site) is int and 0 <= site < num_qubits for site in sites)
+    if not are_sites or not 1 <= len(sites) <= 2:
+        raise ValueError(f"the sites {sites} are not one or two of the layers' sites")
+    if sites != sorted(set(sites)):
         raise ValueError(f"the sites {sites} do not ascend")
     return tuple(sites)
 

@@ -61,7 +61,8 @@ class FitReport:
         suspects: Each ``(layer, site)`` at which a richer model might fit better.
         notes: Assumptions and choices that a reader should know.
         history: Curves by name, such as ``"loss"``, with one value for each step.
-        details: Further plain numbers and text, such as the shots and seconds used.
+        details: Further plain numbers and text, such as the shots used. Where there are any,
+            ``"dead_qubits"`` lists physical qubits, and ``"dead_gates"`` a layer and two of them.
         misfits: Each ``(layer, site, signal, decay, angle, leakage)`` by which the model is seen
             to miss the data: a relative error of the signal, a relative error for each application
             of the layer, a rotation in radians, and the chance to leak at a gate that is not

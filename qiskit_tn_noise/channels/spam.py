@@ -10,7 +10,7 @@ from ..numerics.pauli import STATES
 
 
 class SPAM:
-    """Independent preparation and readout errors on each site of a chain.
+    """Independent preparation and readout errors on each site.
 
     Args:
         povms: The effects, with shape ``(sites, basis, outcome, 4)``. A state with Bloch vector

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -20,6 +21,8 @@ BLOCK = 16
 
 # An entry of a transfer matrix this near to 1 maps one Pauli onto another.
 CLIFFORD_TOLERANCE = 1e-12
+# Lattices take a few rounds. A graph that needs more than five colours cannot be balanced at all.
+_MENDING_ROUNDS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,19 +128,36 @@ def balanced_bits(count: int, groups: Iterable[Iterable[int]]) -> np.ndarray:
     is balanced if no mask in it is the XOR of others. Where the groups leave no such mask, the
     column is still fair by itself.
     """
-    spans_of: list[list[set[int]]] = [[] for _ in range(count)]
-    for group in groups:
-        span = {0}  # the XORs of the masks that the group has so far
+    groups_of: list[list[list[int]]] = [[] for _ in range(count)]
+    for group in map(list, groups):
         for column in group:
-            spans_of[column].append(span)
-    masks = []
-    for column, spans in enumerate(spans_of):
+            groups_of[column].append(group)
+    masks = [0] * count
+
+    def conflicts(column: int) -> Counter[int]:
+        """For each mask, how many of the column's groups can make it from their other masks."""
+        made: Counter[int] = Counter()
+        for group in groups_of[column]:
+            span = {0}
+            for other in group:
+                span |= {masks[other] ^ mask for mask in span if other != column}
+            # A group of more than four columns cannot be balanced anyway.
+            made.update(span if len(span) < BLOCK else ())
+        return made
+
+    for column in range(count):
         # Single bits in turn come first, as they leave the most room for later columns.
         candidates = [1 << column % 4, *sorted(range(1, BLOCK), key=int.bit_count)]
-        free = (mask for mask in candidates if all(mask not in span for span in spans))
-        masks.append(next(free, candidates[0]))
-        for span in spans:
-            span.update([masks[-1] ^ mask for mask in span])
+        masks[column] = min(candidates, key=conflicts(column).__getitem__)
+    # Around a loop, the earlier choices may leave no room. A random walk among the best mends that.
+    rng = np.random.default_rng(0)
+    for _ in range(_MENDING_ROUNDS):
+        stuck = [column for column in range(count) if conflicts(column)[masks[column]]]
+        for column in stuck:
+            shuffled = (1 + rng.permutation(BLOCK - 1)).tolist()
+            masks[column] = min(shuffled, key=conflicts(column).__getitem__)
+        if not stuck:
+            break
     parities = np.array([number.bit_count() % 2 for number in range(BLOCK)])
     return parities[np.arange(BLOCK)[:, None] & np.array(masks, dtype=int)]
 

@@ -91,10 +91,18 @@ class LocalSampler(BaseSamplerV2):
         return lambda job: list(map(_pub_result, pubs, queued.sample(rng, job.advance)))
 
     def _sample(self, pub: SamplerPub, rng: np.random.Generator, job: LocalJob) -> SamplerPubResult:
-        from .aer import independent_parts
+        from .aer import independent_parts, pair_engine_for
 
         circuit = pub.circuit
         values = _values(pub)
+        if found := pair_engine_for(self.backend, circuit, self._simulators):
+            engine, groups = found
+            # The values salt the seed, so that learning and mitigation may share one.
+            salt = zlib.crc32(values.tobytes())
+            salted = np.random.default_rng([int(rng.integers(2**63)), salt])
+            return _pub_result(
+                pub, engine.sample(circuit, groups, values, pub.shots, salted, job.advance)
+            )
         columns = {parameter: index for index, parameter in enumerate(circuit.parameters)}
         parts = independent_parts(self.backend, circuit)
         packed = np.zeros((pub.size, pub.shots, -(-circuit.num_clbits // 8)), dtype=np.uint8)

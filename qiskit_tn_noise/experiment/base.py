@@ -10,6 +10,7 @@ from qiskit import QuantumCircuit
 from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
+from ..channels.layer import graph_of, layer_couplers
 from ..errors import TNNoiseError, require_integer
 from ..execution import Run, device_seconds, folder_seed, resolve
 from ..execution.background import Background, wait_limit
@@ -19,6 +20,7 @@ from ..execution.folder import Folder
 from ..execution.provenance import provenance
 from ..execution.samplers import backend_of, is_runtime
 from ..execution.service import service_of
+from ..numerics.graph import Graph, Sites
 from ..tomography.design import design_settings
 from ..tomography.settings import Settings
 from ..transpiler import Template
@@ -59,10 +61,13 @@ class SweptExperiment(BaseExperiment):
         physical_qubits: tuple[int, ...],
         backend: Any,
         analysis: BaseAnalysis,
+        edges: list[Sites] | None,
         **options: Any,
     ) -> None:
         self._layers = layers
         self._mode = backend
+        # Those that were given, or saved with a run. Otherwise they follow the backend.
+        self._edges = edges
         # Kept from the start, so that copies and configs have the same settings.
         self._drawn_seed = folder_seed(None, None)
         self._resumed: tuple[Settings, dict[str, Any]] | None = None
@@ -103,6 +108,15 @@ class SweptExperiment(BaseExperiment):
         """The layers as they run, indexed by site."""
         return self._layers
 
+    def _graph(self) -> Graph:
+        """The sites' neighbours, on which noise is fitted."""
+        edges = self._edges
+        wired = Device(self.backend).edges_among(self.physical_qubits) if edges is None else None
+        if wired is not None:
+            # A gate on another pair is refused when it is translated, in the device's terms.
+            edges = wired + [pair for layer in self.layers for pair in layer_couplers(layer)]
+        return graph_of(self.layers, edges)
+
     def _design_options(self) -> dict[str, Any]:
         """The arguments of ``design_settings`` but the seed, with defaults filled in."""
         raise NotImplementedError
@@ -120,7 +134,10 @@ class SweptExperiment(BaseExperiment):
         if self._version_1_options is not None and self._version_1_options == self._asked():
             return self._version_1_settings()
         rng = np.random.default_rng(self._seed)
-        return in_rounds(design_settings(self.layers, **self._design_options(), seed=rng), rng)
+        options = self._design_options()
+        return in_rounds(
+            design_settings(self.layers, **options, graph=self._graph(), seed=rng), rng
+        )
 
     def _asked(self) -> dict[str, Any]:
         """The design options that were given, as plain values."""
@@ -175,6 +192,7 @@ class SweptExperiment(BaseExperiment):
         settings = self._settings()
         return super()._metadata() | {
             "layers": self.layers,
+            "edges": [list(edge) for edge in self._graph().couplers],
             "states": settings.states,
             "total_settings": len(settings),
             "provenance": self._resumed[1] if self._resumed else self._origin or self._record(None),
@@ -364,8 +382,8 @@ class SweptExperiment(BaseExperiment):
             return
         assert self._origin is not None
         options = self._asked() | {"experiment": type(self).__name__, "shots": self._shots()}
-        design = Design(self.layers, self.physical_qubits, self._settings(), options, self._origin)
-        design.write(folder)
+        sites = self.physical_qubits, self._graph().couplers
+        Design(self.layers, *sites, self._settings(), options, self._origin).write(folder)
 
     def _resume(self, saved: Design, folder: Folder) -> None:
         """Take over a folder's design, if it is this experiment's."""
@@ -384,4 +402,5 @@ class SweptExperiment(BaseExperiment):
                 "LayerTomography.from_folder(folder, backend).run(), or give a new folder."
             )
         self._resumed = saved.settings, saved.provenance
+        self._edges = saved.edges if self._edges is None else self._edges
         self.set_run_options(shots=saved.options["shots"])

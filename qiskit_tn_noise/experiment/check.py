@@ -56,6 +56,7 @@ class NoiseCheck(SweptExperiment):
             profile.physical_qubits,
             backend,
             analysis,
+            profile.edges,
             num_settings=num_settings,
             seed=seed,
         )

@@ -11,10 +11,11 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..archive import refusing_damage
-from ..channels.layer import check_layers, check_physical_qubits
+from ..channels.layer import check_layers, check_physical_qubits, graph_of, layer_couplers
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.folder import Folder
 from ..execution.samplers import backend_of
+from ..numerics.graph import are_along_chain
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths
 from ..transpiler.decoupling import decoupled, has_decoupling
@@ -35,15 +36,18 @@ class LayerTomography(SweptExperiment):
     Layers, depths and calibration take turns in time, so that drift does not pass for decay.
 
     Args:
-        layers: One circuit or a list. Qubit i of a layer is site i of the chain. Gates that the
+        layers: One circuit or a list. Qubit i of a layer is site i. Gates that the
             backend lacks are translated one by one; nothing is routed or optimized.
         backend: A backend, or a Runtime ``Batch`` or ``Session``.
         physical_qubits: The device's qubit for each site; by default site i is qubit i.
+        edges: The pairs of sites on which noise is fitted, with or without a gate. By default they
+            are the device's couplers among the qubits. Without a coupling map they are each site
+            and the next, or if the gates leave that chain, the pairs that carry gates.
         num_settings: The settings of each layer, shared among its depths.
         states: ``"sic"`` or ``"pauli"``; by default Pauli states if a depth exceeds 1.
         depths: How often the layer is applied; 0 calibrates the detectors. By default 0, 1, 2,
             4 and so on to 32, or less where the backend reports large errors.
-        locality: 1, 2 or 3 runs every setting of that many neighbours, repeated along the chain,
+        locality: 1, 2 or 3 runs every setting of that many neighbours, repeated along a chain,
             in place of ``num_settings`` random ones. It needs depths of at most 1.
         dynamical_decoupling: Adds two X pulses to each idle qubit. They become part of the
             layers, so mitigation runs them too.
@@ -56,6 +60,7 @@ class LayerTomography(SweptExperiment):
         backend: Any = None,
         physical_qubits: Sequence[int] | None = None,
         *,
+        edges: Iterable[Sequence[int]] | None = None,
         num_settings: int = 900,
         states: str | None = None,
         depths: Iterable[int] | None = None,
@@ -65,11 +70,13 @@ class LayerTomography(SweptExperiment):
     ) -> None:
         layers = check_layers(layers)
         chain = check_physical_qubits(physical_qubits, layers[0].num_qubits)
+        checked_edges = None if edges is None else graph_of(layers, edges).couplers
         super().__init__(
             layers,
             chain,
             backend,
             LayerTomographyAnalysis(),
+            checked_edges,
             num_settings=num_settings,
             states=states,
             depths=None if depths is None else check_depths(depths, layers),
@@ -88,6 +95,8 @@ class LayerTomography(SweptExperiment):
         self.__init_kwargs__.update(
             physical_qubits=chain, depths=self.experiment_options.depths, dynamical_decoupling=False
         )
+        if checked_edges is not None:
+            self.__init_kwargs__["edges"] = [list(edge) for edge in checked_edges]
 
     @classmethod
     def for_circuits(
@@ -103,21 +112,28 @@ class LayerTomography(SweptExperiment):
         """The experiment that learns what is needed to mitigate some circuits.
 
         Args:
-            circuits: Transpiled circuits that lie on one chain.
+            circuits: Transpiled circuits, on any coupling graph.
             backend: As in the constructor.
-            physical_qubits: The chain; by default it is read from the circuits.
+            physical_qubits: The qubit of each site. By default they are the circuits' qubits: along
+                the chain if the gates form one, and else ascending.
             max_layers: With more distinct layers than this, full layers and the idle layer are
                 learned, and mitigation assembles the others from them.
             dynamical_decoupling: By default, on if the circuits were scheduled with it.
-            options: As in the constructor.
+            options: As in the constructor. On an all-to-all device, ``edges`` defaults to the
+                pairs that carry gates.
         """
         circuits = listed_circuits(circuits)
         device = Device(backend_of(backend))
         layers, chain = select_layers(
             circuits, device, physical_qubits=physical_qubits, max_layers=max_layers
         )
-        if problem := dead_couplers(layers, chain, device):
+        gates = {pair for layer in layers for pair in layer_couplers(layer)}
+        # A dead coupler cuts a chain in two. The rest of a lattice is still worth learning.
+        if are_along_chain(gates) and (problem := dead_couplers(layers, chain, device)):
             raise TNNoiseError(problem)
+        is_all_to_all = device.target is not None and device.edges_among(chain) is None
+        if is_all_to_all and options.get("edges") is None:
+            options["edges"] = gates
         if dynamical_decoupling is None:
             pinned = any("x" in layer.count_ops() for layer in layers)
             flats = (flatten(circuit, device.seconds) for circuit in circuits)
@@ -138,7 +154,9 @@ class LayerTomography(SweptExperiment):
             raise TNNoiseError(f"{folder} holds no {cls.__name__} run. Check the path.")
         options = {k: v for k, v in saved.options.items() if k not in ("experiment", "shots")}
         with refusing_damage(Folder(folder).file("design")):
-            experiment = cls(saved.layers, None, saved.physical_qubits, **options)
+            experiment = cls(
+                saved.layers, None, saved.physical_qubits, edges=saved.edges, **options
+            )
         experiment._move_to(backend)
         experiment.set_run_options(shots=saved.options["shots"])
         experiment._folder, experiment._resumed = folder, (saved.settings, saved.provenance)

@@ -40,7 +40,7 @@ def learn_noise(
     attribute ``data`` and a note that says where the shots are on disk.
 
     Args:
-        circuits: One transpiled circuit or several, on one chain.
+        circuits: One transpiled circuit or several, on any coupling graph.
         backend: A backend, or a Runtime ``Batch`` or ``Session``.
         sampler: Any ``BaseSamplerV2``; by default one for the backend.
         shots: The shots of each setting; 250 by default.

@@ -135,6 +135,7 @@ def read_records(
         settings,
         shots,
         physical_qubits=metadata["physical_qubits"],
+        edges=metadata.get("edges"),
         metadata=origin,
     )
 

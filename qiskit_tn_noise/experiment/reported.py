@@ -45,5 +45,5 @@ def dead_couplers(layers: Sequence[QuantumCircuit], chain: Sequence[int], device
         return ""
     return (
         f"The backend reports the couplers {dead} as not working, and their noise cannot be "
-        "undone. Avoid them with best_chain or transpile_to_chain."
+        "undone. Transpile for the backend as it is now, or use best_chain, to avoid them."
     )

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from qiskit import QuantumCircuit
 
 from ..archive import from_text, refusing_damage, to_text
-from ..channels.profile_storage import decode_layer, encode_layer
+from ..channels.profile_storage import decode_edges, decode_layer, encode_layer
 from ..execution.folder import Folder
+from ..numerics.graph import Sites
 from ..tomography.data_storage import decode_settings, encode_settings
 from ..tomography.settings import Settings
 
@@ -18,6 +19,7 @@ class Design(NamedTuple):
 
     layers: list[QuantumCircuit]
     physical_qubits: tuple[int, ...]
+    edges: list[Sites]
     settings: Settings
     options: dict[str, Any]
     provenance: dict[str, Any]
@@ -29,6 +31,7 @@ class Design(NamedTuple):
         fields = {
             "layers": [encode_layer(layer) for layer in self.layers],
             "physical_qubits": list(self.physical_qubits),
+            "edges": self.edges,
             "states": self.settings.states,
             "options": self.options,
             "provenance": self.provenance,
@@ -45,6 +48,7 @@ def read_design(folder: Folder) -> Design | None:
         return Design(
             [decode_layer(layer) for layer in fields["layers"]],
             tuple(fields["physical_qubits"]),
+            decode_edges(fields, len(fields["physical_qubits"])),
             decode_settings(arrays, fields["states"]),
             {**options, "experiment": options["experiment"], "shots": options["shots"]},
             dict(fields["provenance"]),

@@ -7,10 +7,11 @@ from dataclasses import replace
 
 from qiskit import QuantumCircuit
 
-from ..channels.layer import is_one_sheet
+from ..channels.layer import is_one_sheet, require_chain
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError, TNNoiseWarning, require_executor, require_integer
+from ..numerics.graph import Graph, are_along_chain
 from ..tomography.completeness import incomplete_qubits
 from ..tomography.data import TomographyData
 from .diagnostics.held_out import settings_of
@@ -46,12 +47,12 @@ def fit(
     The models are:
 
     ``"pauli"``
-        Pauli errors on each qubit and on each two neighbours.
+        Pauli errors on each qubit and on each of the data's ``edges``.
     ``"local"``
-        Any error on each qubit and on each two neighbours. Terms that the data does not support are
+        Any error on each qubit and on each edge. Terms that the data does not support are
         shrunk. In a layer of several sheets, such errors may also follow each gate.
     ``"lpdo"``
-        Free Kraus tensors, which can hold errors on more qubits. The result preserves trace to
+        Free Kraus tensors along a chain, for errors on more qubits. The result preserves trace to
         1e-3 (root mean square over inputs), or a warning says that it does not. On data that
         repeats its layers nothing is trained: the local fit is put into that form, with a warning.
     ``"auto"``
@@ -73,13 +74,15 @@ def fit(
             the paper's recipe (at most 100), and 240 steps in the default one (at most 6).
         seed: Seeds the training and the choice of held-out settings. None is the same as 0.
         progress: Whether to show a progress bar.
-        executor: Runs the local fit as one task, and each layer's free LPDO as another.
+        executor: Runs the local fit: as one task up to 8 qubits, and beyond as one for each batch
+            of windows, with the same result. Each layer's free LPDO is another task.
 
     Raises:
         TNNoiseError: If an argument is invalid, or a layer has no shots or is too deep.
 
     Warns:
-        TNNoiseWarning: If the fit is marked bad, with the first of ``report.problems``.
+        TNNoiseWarning: If the fit is marked bad, with the first of ``report.problems``, or if it
+            finds dead qubits or couplers.
 
     Example:
         >>> from qiskit_tn_noise import simulation
@@ -111,6 +114,11 @@ def fit(
     if model == "lpdo" and not repeated:
         require_enough_to_train(fewest)
 
+    left_out = []
+    if model == "lpdo" or not all(map(is_one_sheet, data.layers)):
+        left_out = [edge for edge in data.edges if not are_along_chain([edge])]
+        data = _along_chain(data)
+
     gap = incomplete_qubits(data.settings, data.physical_qubits)
     if gap:
         warnings.warn(gap, TNNoiseWarning, stacklevel=2)
@@ -119,6 +127,11 @@ def fit(
         data, model=simple, spam=spam, seed=seed, progress=progress, executor=executor
     )
     profile = _noted(local.profile, gap) if gap else local.profile
+    if sentence := local.dead.sentence(data.physical_qubits):
+        warnings.warn(sentence, TNNoiseWarning, stacklevel=2)
+    if left_out:
+        pairs = [[data.physical_qubits[site] for site in edge] for edge in left_out]
+        _noted(profile, f"This model is a chain, so it has no terms on the couplers {pairs}.")
     if model == "lpdo":
         profile = _as_lpdo(data, local, options, recipe, seed, progress, executor)
     elif model == "auto" and fewest >= _FEWEST_TO_TRAIN:
@@ -131,6 +144,13 @@ def fit(
             stacklevel=2,
         )
     return profile
+
+
+def _along_chain(data: TomographyData) -> TomographyData:
+    """The data for the models whose windows are runs of sites."""
+    chain = data.with_shots(data.settings, data.shots)
+    chain.graph = Graph.path(data.num_qubits)
+    return chain
 
 
 def _as_lpdo(
@@ -168,6 +188,8 @@ def _escalated(
         return local.profile
     if data.depths.max() > 1:
         return _noted(local.profile, f"{_REPEATED} None was tried.")
+    if not data.graph.is_chain:
+        return _noted(local.profile, "A free LPDO is a chain, so none was tried.")
     if data.num_qubits > _WIDEST_UNASKED:
         return _noted(
             local.profile, 'A free LPDO is slow at this width. Ask for one with model="lpdo".'
@@ -223,9 +245,16 @@ def check_fit_options(
     repeated = max(depths) > 1
     if recipe == "paper" and repeated:
         raise TNNoiseError(f"{_REPEATED} Keep to depths 0 and 1, or take another model.")
+    if model == "lpdo":
+        require_chain(layers, "A free LPDO is a chain", 'Use model="local".')
     for index, layer in enumerate(layers):
         if is_one_sheet(layer):
             continue
+        require_chain(
+            layers,
+            f"Layer {index} has gates that overlap, which can be fitted only on a chain",
+            "Cut it into layers whose gates do not overlap, as learn_noise does.",
+        )
         if repeated:
             raise TNNoiseError(
                 f"Layer {index} joins more than two neighbours, so no layer can be repeated. "

@@ -16,6 +16,7 @@ from .diagnostics.goodness import Verdict
 from .diagnostics.held_out import HeldOut, layer_data
 from .diagnostics.local_checks import check_calibration, check_layer
 from .likelihood.window_likelihood import WindowLikelihood
+from .local.dead_parts import DeadParts
 
 # Draws from the profile's uncertainty, which give its spread to 18%.
 _DRAWS = 16
@@ -25,11 +26,14 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
     """Test the profile's predictions on data of its layers, allowing for its own uncertainty."""
     if data.layers != profile.layers or data.physical_qubits != profile.physical_qubits:
         raise TNNoiseError("The data must have the profile's layers and physical qubits.")
+    details = {} if profile.report is None else profile.report.details
+    dead = DeadParts.from_details(details, profile.physical_qubits)
+    data = dead.scrambled(data)
     rng = np.random.default_rng(0)
     fitted = profile.parameters
     draws = [] if fitted is None else [fitted.draw(rng) for _ in range(_DRAWS)]
     variants = [(draw.channels(), draw.spam()) for draw in draws]
-    verdict = Verdict(data.physical_qubits, same_data=False)
+    verdict = Verdict(data.physical_qubits, same_data=False, dead_gates=dead.gates)
     with threadpool_limits(1):
         for layer in np.unique(data.settings.layer_indices[data.depths > 0]).tolist():
             own = layer_data(data, layer)

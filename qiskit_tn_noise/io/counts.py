@@ -27,8 +27,9 @@ def read_counts(
     """Read the records of :meth:`TomographyData.from_counts` from JSON or CSV.
 
     JSON holds a list of records, or an object with ``records`` and optionally ``layer``
-    (OpenQASM), ``calibration`` and ``physical_qubits``. CSV has the columns ``preparation`` and
-    ``basis``, and then either ``outcome`` and ``count``, or one column for each outcome.
+    (OpenQASM), ``calibration``, ``physical_qubits`` and ``edges``. CSV has the columns
+    ``preparation`` and ``basis``, and then either ``outcome`` and ``count``, or one column for each
+    outcome.
 
     Args:
         path: The file. Its contents, not its name, say which format it has.
@@ -66,6 +67,7 @@ def read_counts(
             physical_qubits=(
                 fields.get("physical_qubits") if physical_qubits is None else physical_qubits
             ),
+            edges=fields.get("edges"),
             metadata={
                 key: fields[key]
                 for key in ("source", "licence", "license", "backend", "time")

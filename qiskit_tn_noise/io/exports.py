@@ -9,7 +9,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
-from ..channels.channel import Channel
+from ..channels.channel import Channel, are_on_a_chain
 from ..channels.layer import layer_bricks
 from ..channels.marginals import marginals
 from ..channels.profile import NoiseProfile, require_profile
@@ -18,7 +18,7 @@ from ..numerics import mpo
 from ..numerics.bricks import Brick
 from ..numerics.pauli import COMMUTATION, LETTERS
 from ..tables import Table
-from .learner_results import is_before
+from .learner_results import is_before, moved_through
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +27,7 @@ class Export:
 
     Attributes:
         noise: A list with one ``PauliLindbladMap`` for each layer, or an Aer ``NoiseModel``.
-        qubits: The chain's physical qubits in ascending order. Qubit k of a map is ``qubits[k]``.
+        qubits: The profile's physical qubits in ascending order. Qubit k of a map is ``qubits[k]``.
         distances: For each layer, Delta between its channel and what was exported.
         statement: The same as a table, with the largest errors that were dropped.
     """
@@ -45,7 +45,7 @@ class Export:
 
 
 def to_pauli_lindblad(profile: NoiseProfile, *, noise_site: str = "after") -> Export:
-    """Each layer's Pauli twirl, on the chain's qubits in ascending order as IBM's tools expect.
+    """Each layer's Pauli twirl, on the profile's qubits in ascending order as IBM's tools expect.
 
     Args:
         profile: The noise.
@@ -55,9 +55,17 @@ def to_pauli_lindblad(profile: NoiseProfile, *, noise_site: str = "after") -> Ex
     before = is_before(noise_site)
     qubits = sorted(profile.physical_qubits)
     channels = profile.channels
-    if before:
+    is_chain = are_on_a_chain(profile.graph, channels)
+    if before and is_chain:
         channels = list(map(_moved_before, channels, profile.layers))
     twirled = [channel.to_pauli_lindblad() for channel in channels]
+    kept = list(map(Channel.from_pauli_lindblad, twirled))
+    if before and not is_chain:
+        # Each term moves whole, and may then span up to four qubits.
+        twirled = [
+            moved_through(noise, layer.inverse())
+            for noise, layer in zip(twirled, profile.layers, strict=True)
+        ]
     maps = []
     for noise in twirled:
         terms = [
@@ -68,7 +76,6 @@ def to_pauli_lindblad(profile: NoiseProfile, *, noise_site: str = "after") -> Ex
     notes = [f"The maps act {noise_site} their layers. They hold no SPAM and no error bars."]
     if lowest := min(0, *(noise.rates.min(initial=0) for noise in maps)):
         notes.append(f"Some rates are negative, down to {lowest:.1e}: the twirl has longer terms.")
-    kept = map(Channel.from_pauli_lindblad, twirled)
     return _export(profile, maps, tuple(map(Channel.distance, channels, kept)), notes)
 
 

@@ -14,7 +14,7 @@ from ..channels.spam import SPAM
 from ..errors import TNNoiseError
 from ..numerics.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..tomography.data import TomographyData
-from .learner_results import LearnedLayer, cut_to_chain
+from .learner_results import LearnedLayer, cut_to_qubits
 from .text import naming, parse_json, read_text
 
 
@@ -33,8 +33,8 @@ def from_pauli_lindblad(
         layers: One circuit or a list. Qubit i of a layer is site i.
         maps: The noise of each layer.
         physical_qubits: The device's qubit for each site; by default site i is qubit i.
-        map_qubits: The device's qubit for each qubit of the maps. By default these are the chain's
-            qubits in ascending order, as in IBM's tools. Terms keep their part on the chain.
+        map_qubits: The device's qubit for each qubit of the maps. By default these are the sites'
+            qubits in ascending order, as in IBM's tools. Terms keep their part on the sites.
         noise_site: Whether the maps act ``"after"`` or ``"before"`` their layers.
         spam: Preparation and readout errors; ideal by default.
     """
@@ -48,15 +48,15 @@ def from_pauli_lindblad(
     if widths != {len(qubits), len(set(qubits))} or not set(chain) <= set(qubits):
         raise TNNoiseError(
             f"The maps have {sorted(widths)} qubits. Give as map_qubits the device's qubit for "
-            f"each of those, the chain {list(chain)} among them."
+            f"each of those, the qubits {list(chain)} among them."
         )
     places = [qubits.index(qubit) for qubit in chain]
     learned = [
         LearnedLayer(QuantumCircuit(len(qubits)).compose(layer, places), qubits, noise)
         for layer, noise in zip(layers, listed, strict=True)
     ]
-    channels = cut_to_chain(learned, chain, noise_site)[1]
-    return NoiseProfile(layers, channels, spam=spam, physical_qubits=chain)
+    cut = cut_to_qubits(learned, chain, noise_site)
+    return NoiseProfile(layers, cut.channels, spam=spam, physical_qubits=chain, edges=cut.edges)
 
 
 def from_mthree(calibrations: Any, physical_qubits: Sequence[int]) -> SPAM:
@@ -67,7 +67,7 @@ def from_mthree(calibrations: Any, physical_qubits: Sequence[int]) -> SPAM:
     Args:
         calibrations: A calibrated ``M3Mitigation``, its ``single_qubit_cals``, or the file that
             its ``cals_to_file`` wrote.
-        physical_qubits: The chain, in order.
+        physical_qubits: The qubit of each site.
     """
     if isinstance(calibrations, str | os.PathLike):
         with naming(calibrations):

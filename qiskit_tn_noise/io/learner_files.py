@@ -26,7 +26,7 @@ MAX_PACKED_BYTES = 2**26
 
 def read_noise_learner(
     path: StrPath,
-    physical_qubits: Sequence[int],
+    physical_qubits: Sequence[int] | None = None,
     *,
     noise_site: str = "after",
     spam: SPAM | None = None,
@@ -35,7 +35,7 @@ def read_noise_learner(
 
     Args:
         path: The JSON file, with a whole result or a list of its layers.
-        physical_qubits: The chain, in order.
+        physical_qubits: The qubit for each site; by default all, in ascending order.
         noise_site: Whether the rates act ``"after"`` or ``"before"`` the gates.
         spam: Preparation and readout errors; ideal by default.
     """

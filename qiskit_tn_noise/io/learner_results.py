@@ -1,8 +1,8 @@
-"""Pauli-Lindblad noise of a device's layers, as IBM's learners give it, cut to a chain."""
+"""Pauli-Lindblad noise of a device's layers, as IBM's learners give it, on chosen qubits."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -12,9 +12,10 @@ from qiskit.quantum_info import Clifford, PauliLindbladMap, PauliList
 
 from ..channels.channel import Channel
 from ..channels.definitions import MAX_LAYER_EXPANSION, check_expansion
-from ..channels.layer import chain_order, check_chain
+from ..channels.layer import check_chain, layer_couplers
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError, TNNoiseWarning
+from ..numerics.graph import Graph, Sites
 
 
 class LearnedLayer(NamedTuple):
@@ -98,15 +99,25 @@ def is_before(noise_site: str) -> bool:
     return noise_site == "before"
 
 
-def cut_to_chain(
+class Cut(NamedTuple):
+    """A learner's result on some qubits. ``notes`` say what the cut assumed."""
+
+    layers: list[QuantumCircuit]
+    channels: list[Channel]
+    edges: list[Sites]
+    readout: SPAM | None
+    notes: list[str]
+
+
+def cut_to_qubits(
     learned: Sequence[LearnedLayer], physical_qubits: Sequence[int], noise_site: str
-) -> tuple[list[QuantumCircuit], list[Channel], SPAM | None, list[str]]:
-    """Layers, channels, readout if it was learned, and notes on what the cut assumed."""
+) -> Cut:
     before = is_before(noise_site)
     chain = check_chain(physical_qubits)
     if absent := [q for q in chain if not any(q in entry.qubits for entry in learned)]:
         raise TNNoiseError(f"The learner did not cover the qubits {absent}. Choose other ones.")
     layers, channels, readout, cut, unseen = [], [], None, [], []
+    pairs = []
     for index, (circuit, qubits, noise) in enumerate(learned):
         if not circuit.num_qubits == len(qubits) == noise.num_qubits:
             raise TNNoiseError(f"The circuit, qubits and noise of layer {index} differ in width.")
@@ -125,18 +136,24 @@ def cut_to_chain(
             flips = [(1 - channel.ptm_element(label, label)) / 2 for label in labels]
             readout = SPAM.from_readout_errors(np.c_[flips, flips])
             continue
-        layer, leaving = _cut_gates(circuit, qubits, sites, chain)
+        layer, leaving = _cut_gates(circuit, qubits, sites, len(chain))
+        # A term at the rate 0 still says that its qubits are neighbours.
+        supports = ([sites.get(k) for k in term[1]] for term in noise.to_sparse_list())
+        pairs += [cast(list[int], support) for support in supports if None not in support]
+        pairs += map(list, layer_couplers(layer))
         layers.append(layer)
         channels.append(channel)
         cut += [f"{pair} in layer {index}" for pair in leaving]
     notes = []
     if cut:
-        notes.append(f"Gates that leave the chain were dropped, but not their noise: {_few(cut)}.")
+        notes.append(
+            f"Gates that leave the chosen qubits were dropped, but not their noise: {_few(cut)}."
+        )
     if unseen:
         notes.append(f"No noise was learned, and none is assumed, for qubits {_few(unseen)}.")
     for note in notes:
         warnings.warn(note, TNNoiseWarning, stacklevel=3)
-    return layers, channels, readout, notes
+    return Cut(layers, channels, Graph.covering(len(chain), pairs).couplers, readout, notes)
 
 
 def _few(items: list[str]) -> str:
@@ -144,7 +161,7 @@ def _few(items: list[str]) -> str:
 
 
 def _restrict(noise: PauliLindbladMap, sites: Mapping[int, int], width: int) -> Channel:
-    """Tracing out the other qubits leaves each term's part on the chain, at the same rate."""
+    """Tracing out the other qubits leaves each term's part on these, at the same rate."""
     terms = []
     for letters, qubits, rate in noise.to_sparse_list():
         kept = {sites[q]: letter for letter, q in zip(letters, qubits, strict=True) if q in sites}
@@ -154,29 +171,19 @@ def _restrict(noise: PauliLindbladMap, sites: Mapping[int, int], width: int) -> 
 
 
 def _cut_gates(
-    circuit: QuantumCircuit, qubits: Sequence[int], sites: Mapping[int, int], chain: Sequence[int]
+    circuit: QuantumCircuit, qubits: Sequence[int], sites: Mapping[int, int], width: int
 ) -> tuple[QuantumCircuit, list[list[int]]]:
-    """The gates on the chain, and the physical qubits of those that leave it."""
-    layer = QuantumCircuit(len(chain))
+    """The gates on the sites, and the physical qubits of those that leave them."""
+    layer = QuantumCircuit(width)
     leaving = []
-    gates = [
-        (item.operation, [circuit.find_bit(qubit).index for qubit in item.qubits])
-        for item in circuit.data
-        if item.name != "barrier"
-    ]
-    for operation, indices in gates:
+    for item in circuit.data:
+        indices = [circuit.find_bit(qubit).index for qubit in item.qubits]
         inside = [sites[k] for k in indices if k in sites]
-        if len(inside) == 2 and abs(inside[0] - inside[1]) > 1:
-            pairs = [[qubits[k] for k in ks] for _, ks in gates if set(ks) <= sites.keys()]
-            order = chain_order(chain, [(p[0], p[1]) for p in pairs if len(p) == 2])
-            raise TNNoiseError(
-                f"{operation.name} joins the qubits {[qubits[k] for k in indices]}, which are not "
-                "neighbours in physical_qubits. List them along the chain"
-                + (f"; {order} would suit this layer." if order else ".")
-            )
-        if inside and len(inside) == len(indices):
-            layer.append(operation, inside)
-        elif inside:
+        if item.name == "barrier" or not inside:
+            continue
+        if len(inside) == len(indices):
+            layer.append(item.operation, inside)
+        else:
             leaving.append([int(qubits[k]) for k in indices])
     return layer, leaving
 

@@ -13,13 +13,13 @@ from ..numerics import dense
 from ..numerics.bricks import on_each_site
 from ..numerics.pauli import pauli_places
 from ..numerics.pauli_sums import Terms
-from .analysis.model_error import model_std
+from .analysis.model_error import assembly_error, model_std
 from .inputs.options import Options
 from .inputs.request import Request, coerce_pub
 from .observable import clifford
 from .observable.circuit_noise import Readout
 from .observable.maps import Maps
-from .observable.modified import NoisyCircuit
+from .observable.noisy_circuit import NoisyCircuit
 from .observable.vectors import modified_vector, noisy_state
 
 
@@ -45,7 +45,7 @@ def infinite_shots(
 ) -> Limit:
     """Mitigate a device of ``true`` noise with the ``learned`` profile, measuring every term.
 
-    The chain has at most 10 qubits, or the circuit is Clifford with Pauli or twirled noise and
+    The profile has at most 10 qubits, or the circuit is Clifford with Pauli or twirled noise and
     ideal readout. ``options`` are those of :class:`TEM`.
     """
     learned = true if learned is None else learned
@@ -71,10 +71,11 @@ def infinite_shots(
         means = _means(device, terms)
         noisy = asked.coefficients @ _means(device, asked)
         value = terms.coefficients @ means
+    measured = model, modified, np.ones(len(means), dtype=bool), means
     return Limit(
         float(value + request.constants[0]),
         float(noisy + request.constants[0]),
-        model_std(model, modified, np.ones(len(means), dtype=bool), means),
+        float(np.hypot(model_std(*measured), assembly_error(*measured))),
         modified.truncation(means) + abs(modified.unlisted_value) * (modified.method != "dense"),
         modified.method,
         modified.bond,

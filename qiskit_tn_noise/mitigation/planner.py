@@ -14,7 +14,7 @@ from .inputs.options import Options
 from .inputs.request import Request
 from .measurement.bases import allocate, badness
 from .measurement.plan import MIN_SHOTS, Plan, readout_flips, schedule
-from .observable import networks
+from .observable import networks, sparse, vectors
 from .observable.maps import Maps
 from .observable.modified import Modified
 
@@ -135,6 +135,8 @@ def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
 def _memory(modified: Modified) -> int:
     paulis = modified.terms.paulis
     if modified.method == "dense":
-        return 6 * 8 * 4 ** paulis.shape[1]
+        return vectors.peak_bytes(modified.width)
+    if modified.method == "sparse":
+        return paulis.nbytes + sparse.peak_bytes(paulis.shape[1], modified.bond)
     physical = 16 if modified.method == "mpo" else 4
     return paulis.nbytes + networks.peak_bytes(paulis.shape[1], max(modified.bond, 1), physical)

@@ -59,11 +59,12 @@ class TEM:
         backend: The device. The PUBs use its gates. A profile from elsewhere is refused, and so is
             one whose layers ran with other gates.
         twirl: Whether to Pauli-twirl the layers; by default the cheaper way is predicted.
-        method: ``"mpo"`` for the middle-out MPO, or ``"mps"`` for evolving the observable back
-            and forth. ``"auto"`` takes an exact method if one applies, and else tries these.
-        max_bond: The largest bond of a tensor network.
-        max_memory: The bytes that one network may take, which can lower that bond.
-        tolerance: The relative truncation error at which the bond stops growing.
+        method: ``"sparse"`` for a list of Paulis on any graph. Along a chain also ``"mps"`` for
+            evolving the observable back and forth, and ``"mpo"`` for the middle-out MPO.
+            ``"auto"`` takes an exact method if one applies, and else tries these in turn.
+        max_bond: The largest bond of a tensor network. A list may have 32 times its square.
+        max_memory: The bytes that one network or list may take, which can lower that limit.
+        tolerance: The relative truncation error at which a network or list stops growing.
         max_bases: The most bases to measure beyond the observables' own.
         max_overhead: The largest factor by which mitigation may raise a variance.
         max_shots: The most shots that one PUB may take.
@@ -72,8 +73,8 @@ class TEM:
         progress: Whether long work shows a progress bar.
 
     Raises:
-        TNNoiseError: If the circuit is not unitary, leaves the chain, or has a layer that the
-            profile lacks and cannot assemble.
+        TNNoiseError: If the circuit is not unitary, leaves the profile's qubits, or has a layer
+            that the profile lacks and cannot assemble.
 
     Example:
         >>> from qiskit import QuantumCircuit

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .bricks import Brick, Wide
-from .graph import Sites
+from .graph import Sites, are_along_chain
 
 
 def product_state(states: np.ndarray) -> np.ndarray:
@@ -33,9 +33,16 @@ def evolve(maps: Iterable[Brick | Wide], vectors: np.ndarray) -> np.ndarray:
     return vectors
 
 
+def matrix_of(bricks: Iterable[Brick], num_sites: int) -> np.ndarray:
+    """The whole transfer matrix of bricks in time order."""
+    # A matrix is a vector on twice the sites, of which the first half are its outputs.
+    size = 4**num_sites
+    return evolve(bricks, np.eye(size).ravel()).reshape(size, size)
+
+
 def apply(matrix: np.ndarray, sites: Sites, vectors: np.ndarray) -> np.ndarray:
     """Apply a transfer matrix on one site or on any two."""
-    if _are_consecutive(sites):
+    if are_along_chain([sites]):
         return _apply_after(4 ** sites[0], matrix, vectors)
     moved = _side_by_side(vectors, sites)
     result = _apply_after(4 ** sites[0], matrix, moved.reshape(vectors.shape))
@@ -44,15 +51,11 @@ def apply(matrix: np.ndarray, sites: Sites, vectors: np.ndarray) -> np.ndarray:
 
 def outer(effect: np.ndarray, state: np.ndarray, sites: Sites) -> np.ndarray:
     """The gradient of ``effect @ apply(matrix, sites, state)`` by the matrix."""
-    if not _are_consecutive(sites):
+    if not are_along_chain([sites]):
         effect = _side_by_side(effect, sites)
         state = _side_by_side(state, sites)
     shape = (4 ** sites[0], 4 ** len(sites), -1)
     return np.tensordot(effect.reshape(shape), state.reshape(shape), ((0, 2), (0, 2)))
-
-
-def _are_consecutive(sites: Sites) -> bool:
-    return sites[-1] - sites[0] <= 1
 
 
 def _side_by_side(vectors: np.ndarray, sites: Sites) -> np.ndarray:

@@ -18,7 +18,7 @@ class Graph:
 
     def __init__(self, num_sites: int, couplers: Iterable[Sequence[int]]) -> None:
         self.num_sites = num_sites
-        self.couplers: list[Sites] = sorted({tuple(sorted(pair)) for pair in couplers})
+        self.couplers: list[Sites] = sorted({tuple(sorted(map(int, pair))) for pair in couplers})
         self._graph: rx.PyGraph = rx.PyGraph()
         self._graph.add_nodes_from(range(num_sites))
         self._graph.add_edges_from_no_data([(a, b) for a, b in self.couplers])
@@ -29,9 +29,28 @@ class Graph:
         """A chain."""
         return Graph(num_sites, [(site, site + 1) for site in range(num_sites - 1)])
 
+    @staticmethod
+    def covering(num_sites: int, places: Iterable[Sequence[int]]) -> Graph:
+        """The chain if it holds the places, and else the graph of just their pairs."""
+        pairs = [place for place in places if len(place) == 2]
+        return Graph.path(num_sites) if are_along_chain(pairs) else Graph(num_sites, pairs)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Graph):
+            return NotImplemented
+        return self.num_sites == other.num_sites and self.couplers == other.couplers
+
+    def __hash__(self) -> int:
+        return hash((self.num_sites, *self.couplers))
+
     @property
     def is_path(self) -> bool:
-        return self.couplers == Graph.path(self.num_sites).couplers
+        return self == Graph.path(self.num_sites)
+
+    @cached_property
+    def is_chain(self) -> bool:
+        """Whether this is the path, perhaps with gaps."""
+        return are_along_chain(self.couplers)
 
     @property
     def singles(self) -> list[Sites]:
@@ -54,11 +73,13 @@ class Graph:
     def tree_from(self, root: int) -> list[tuple[int, int]]:
         """The parent and child of each step of a breadth-first walk through the root's piece."""
         steps: list[tuple[int, int]] = []
-        reached = [root]
-        for parent in reached:  # which grows on the way
+        queue = [root]
+        reached = {root}
+        for parent in queue:  # which grows on the way
             children = [site for site in self.neighbours(parent) if site not in reached]
             steps += [(parent, child) for child in children]
-            reached += children
+            queue += children
+            reached.update(children)
         return steps
 
     @cached_property
@@ -81,7 +102,20 @@ class Graph:
 
     @cached_property
     def _colours(self) -> dict[Sites, int]:
-        # Greedy in the couplers' order, so that the colours of a chain alternate from 0.
+        """The fewest colours on a graph without odd loops, and at most one more on any other."""
+        greedy = self._greedy_colours()
+        most_at_a_site = max(map(self._graph.degree, range(self.num_sites)), default=0)
+        if max(greedy.values(), default=-1) < most_at_a_site:
+            return greedy
+        if rx.is_bipartite(self._graph):
+            found = rx.graph_bipartite_edge_color(self._graph)
+        else:
+            found = rx.graph_misra_gries_edge_color(self._graph)
+        better = {coupler: found[index] for index, coupler in enumerate(self.couplers)}
+        return min(greedy, better, key=lambda colours: max(colours.values()))
+
+    def _greedy_colours(self) -> dict[Sites, int]:
+        """In the couplers' order, so that the colours of a chain alternate from 0."""
         colours: dict[Sites, int] = {}
         taken: list[set[int]] = [set() for _ in range(self.num_sites)]
         for a, b in self.couplers:
@@ -90,18 +124,6 @@ class Graph:
             taken[a].add(colour)
             taken[b].add(colour)
         return colours
-
-    def elimination_ranks(self) -> np.ndarray:
-        """Each site's turn in an elimination that joins few sites: fewest neighbours first."""
-        left = {site: set(self.neighbours(site)) for site in range(self.num_sites)}
-        ranks = np.empty(self.num_sites, dtype=int)
-        for rank in range(self.num_sites):
-            site = min(left, key=lambda site: len(left[site]))
-            ranks[site] = rank
-            joined = left.pop(site)
-            for neighbour in joined:
-                left[neighbour] = (left[neighbour] | joined) - {site, neighbour}
-        return ranks
 
 
 @dataclass(frozen=True)
@@ -118,7 +140,11 @@ class Tiling:
 
     @cached_property
     def joints(self) -> list[Sites]:
-        return [(a, b) for a, b in self.graph.couplers if self.tile_of[a] != self.tile_of[b]]
+        joints: list[Sites] = [
+            (a, b) for a, b in self.graph.couplers if self.tile_of[a] != self.tile_of[b]
+        ]
+        # In few sheets, so that a brick's light cone does not run across the lattice.
+        return joints if self.graph.is_chain else sorted(joints, key=self.graph.colour)
 
     @cached_property
     def joints_at(self) -> list[list[int]]:
@@ -138,6 +164,11 @@ class Tiling:
     def tile_graph(self) -> Graph:
         """The graph whose sites are the tiles."""
         return Graph(len(self.tiles), [(self.tile_of[a], self.tile_of[b]) for a, b in self.joints])
+
+
+def are_along_chain(places: Iterable[Sequence[int]]) -> bool:
+    """Whether each place is one site or two consecutive ones."""
+    return all(abs(place[-1] - place[0]) <= 1 for place in places)
 
 
 def left_site(sites: Sequence[int]) -> int:

@@ -4,19 +4,21 @@ Index legend: l, r, m, n are bonds; a, b, c, d are qubit indices; k, q are Kraus
 are Pauli indices.
 """
 
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import cache
 
 import numpy as np
 
-from ..errors import TNNoiseError
+from ..errors import TNNoiseError, TNNoiseWarning
 from .bricks import Brick
-from .graph import left_site
 from .pauli import PAULIS, choi_from_ptm
 from .truncation import split_exactly
 
 # Amplitudes this far below the largest are the rounding of an eigenvalue problem.
 _CUTOFF = 1e-13
+# Each brick that passes a bond multiplies it by 4. With this many, a channel takes ten seconds.
+_MOST_CROSSINGS = 3
 
 
 @cache
@@ -56,24 +58,53 @@ def kraus_operators(brick: Brick) -> np.ndarray:
 
 def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
     """The LPDO of bricks in time order. A pair's Kraus index goes to its left site."""
+    bricks = _within_reach(num_qubits, list(bricks))
     tensors = [np.eye(2, dtype=complex).reshape(1, 2, 2, 1, 1) for _ in range(num_qubits)]
     for brick in bricks:
-        for site, factor in zip(brick.sites, _site_factors(brick), strict=True):
+        span = range(brick.sites[0], brick.sites[-1] + 1)
+        for site, factor in zip(span, _site_factors(brick), strict=True):
             tensor = np.einsum("lackr,mcbqn->lmabkqrn", factor, tensors[site])
             left = len(factor) * len(tensors[site])
             right = tensor.shape[-2] * tensor.shape[-1]
             tensors[site] = _trim_kraus(tensor.reshape(left, 2, 2, -1, right))
-        if brick.width == 2:
-            _trim_bond(tensors, left_site(brick.sites))
+        for site in span[:-1]:
+            _trim_bond(tensors, site)
     return tensors
 
 
+def _within_reach(num_qubits: int, bricks: list[Brick]) -> list[Brick]:
+    """The bricks, with those on distant sites cut in two where a bond has no room for them."""
+    crossings = np.zeros(num_qubits, dtype=int)
+    cut = set()
+    for index, brick in sorted(enumerate(bricks), key=lambda pair: np.ptp(pair[1].sites)):
+        bonds = crossings[brick.sites[0] : brick.sites[-1]]
+        if len(bonds) > 1 and bonds.max() >= _MOST_CROSSINGS:
+            cut.add(index)
+        else:
+            bonds += 1
+    if pairs := [bricks[index].sites for index in sorted(cut)]:
+        warnings.warn(
+            f"An LPDO along the sites has no room for the pairs {pairs}. "
+            "Their noise acts on each site by itself.",
+            TNNoiseWarning,
+            stacklevel=4,
+        )
+    kept = []
+    for index, (sites, ptm) in enumerate(bricks):
+        halves = [Brick(sites[:1], ptm[::4, ::4]), Brick(sites[1:], ptm[:4, :4])]
+        kept += halves if index in cut else [bricks[index]]
+    return kept
+
+
 def _site_factors(brick: Brick) -> list[np.ndarray]:
+    """A tensor for each site from the brick's first to its last."""
     kraus = kraus_operators(brick)
     if brick.width == 1:
         return [kraus.transpose(1, 2, 0)[None, ..., None]]
     left = np.einsum("kacbd,rdc->abkr", kraus.reshape(-1, 2, 2, 2, 2), PAULIS) / 2
-    return [left[None], PAULIS[..., None, None]]
+    passing = np.einsum("lr,ab->labr", np.eye(4), np.eye(2))[:, :, :, None]
+    between = brick.sites[1] - brick.sites[0] - 1
+    return [left[None], *[passing] * between, PAULIS[..., None, None]]
 
 
 def _trim_kraus(tensor: np.ndarray) -> np.ndarray:

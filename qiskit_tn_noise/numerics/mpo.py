@@ -3,20 +3,27 @@
 Index legend: l, r, m, n are bonds; o, i, j are Pauli indices.
 """
 
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ..errors import TNNoiseWarning
 from . import dense
 from .bricks import Brick, merge
-from .graph import Sites, left_site
+from .graph import Sites, are_along_chain, left_site
+from .mps import MPS
 from .truncation import ROUNDING, split_exactly
 
 #: A dense transfer matrix of this width, 1024 rows, is cheaper than an MPO of large bond.
 WIDEST_DENSE_MATRIX = 5
 # While bricks are multiplied in, a bond beyond this is mostly redundant, and worth a sweep.
 _BOND_TO_COMPRESS = 256
+# This holds the first order of six weak bricks that cross a bond, and takes 0.1 s for a swap.
+_BOND_OF_ANY_PAIRS = 96
+# For each site. A fit's own error, in the same measure, is a hundred times as large.
+_TOLERATED_LOSS = 1e-9
 
 
 def identity(num_qubits: int) -> list[np.ndarray]:
@@ -26,10 +33,11 @@ def identity(num_qubits: int) -> list[np.ndarray]:
 def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
     """The MPO of bricks in time order."""
     bricks = merge(bricks)
-    if num_qubits <= WIDEST_DENSE_MATRIX and len(bricks) > 2 * num_qubits:
-        # A matrix is a vector on twice the sites, of which the first half are its outputs.
-        size = 4**num_qubits
-        return from_dense(dense.evolve(bricks, np.eye(size).ravel()).reshape(size, size))
+    is_chain = are_along_chain(brick.sites for brick in bricks)
+    if num_qubits <= WIDEST_DENSE_MATRIX and (len(bricks) > 2 * num_qubits or not is_chain):
+        return from_dense(dense.matrix_of(bricks, num_qubits))
+    if not is_chain:
+        return _from_any_pairs(num_qubits, bricks)
     tensors = identity(num_qubits)
     for brick in bricks:
         site = left_site(brick.sites)
@@ -47,6 +55,27 @@ def from_bricks(num_qubits: int, bricks: Iterable[Brick]) -> list[np.ndarray]:
         if len(rest) > _BOND_TO_COMPRESS:
             tensors = compress(tensors)
     return compress(tensors)
+
+
+def _from_any_pairs(num_qubits: int, bricks: Sequence[Brick]) -> list[np.ndarray]:
+    """Each brick that crosses a bond can multiply it by 16, so the bond is limited."""
+    train = MPS([np.eye(4).reshape(1, 16, 1)] * num_qubits, _BOND_OF_ANY_PAIRS, np.float64)
+    for sites, ptm in bricks:
+        # A site of the train is an output and an input, and a brick acts on the outputs.
+        if len(sites) == 1:
+            fused = np.kron(ptm, np.eye(4))
+        else:
+            fused = np.einsum("ABab,Ii,Jj->AIBJaibj", ptm.reshape(4, 4, 4, 4), np.eye(4), np.eye(4))
+        train.evolve([Brick(sites, fused.reshape(16 ** len(sites), -1))])
+    if train.lost > _TOLERATED_LOSS * num_qubits:
+        warnings.warn(
+            f"The channel is far from a chain, so its MPO of bond {_BOND_OF_ANY_PAIRS} lacks "
+            f"{train.lost:.1e} of its squared norm.",
+            TNNoiseWarning,
+            stacklevel=4,
+        )
+    scale = np.exp(train.log_norm / num_qubits)
+    return compress([scale * t.reshape(len(t), 4, 4, -1) for t in train.tensors])
 
 
 def from_dense(matrix: np.ndarray) -> list[np.ndarray]:
@@ -145,6 +174,19 @@ def marginals(tensors: Sequence[np.ndarray], size: int) -> list[np.ndarray]:
         run[-1] = (run[-1] @ rights[len(tensors) - site - size])[..., None]
         result.append(to_dense(run))
     return result
+
+
+def marginals_on(tensors: Sequence[np.ndarray], places: Sequence[Sites]) -> list[np.ndarray]:
+    """The same on each place, which is one site or any two."""
+    by_width = {width: marginals(tensors, width) for width in set(map(len, places))}
+
+    def on_distant(sites: Sites) -> np.ndarray:
+        return to_dense([t if site in sites else t[:, :1, :1] for site, t in enumerate(tensors)])
+
+    return [
+        by_width[len(sites)][sites[0]] if are_along_chain([sites]) else on_distant(sites)
+        for sites in places
+    ]
 
 
 def to_dense(tensors: Sequence[np.ndarray]) -> np.ndarray:

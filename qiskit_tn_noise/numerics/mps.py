@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .bricks import Brick, Wide
+from .bricks import Brick, Wide, on_neighbours
 from .graph import left_site
 from .pauli_sums import Terms
 from .truncation import split, split_exactly, squared_norm
@@ -28,9 +28,9 @@ class MPS:
     ``losses`` sums the shares of the squared norm that the limit has cost at each bond.
     """
 
-    def __init__(self, tensors: Sequence[np.ndarray], max_bond: int) -> None:
+    def __init__(self, tensors: Sequence[np.ndarray], max_bond: int, dtype: Any = None) -> None:
         self.max_bond = max_bond
-        self.dtype: Any = np.float32 if max_bond >= SINGLE_PRECISION_BOND else np.float64
+        self.dtype = dtype or (np.float32 if max_bond >= SINGLE_PRECISION_BOND else np.float64)
         self.tensors: list[np.ndarray] = [tensor.astype(self.dtype) for tensor in tensors]
         self.log_norm = 0.0
         self.losses = np.zeros(len(tensors))
@@ -144,8 +144,9 @@ class MPS:
         self._normalize()
 
     def evolve(self, maps: Iterable[Brick | Wide]) -> None:
-        """Apply maps in time order."""
-        for step in maps:
+        """Apply maps in time order, on any sites."""
+        size = self.tensors[0].shape[1]
+        for step in on_neighbours(maps, size):
             if isinstance(step, Wide):
                 self.apply_mpo(step.tensors)
                 continue
@@ -153,7 +154,8 @@ class MPS:
             if step.width == 1:
                 self.apply_site(site, step.ptm)
             else:
-                self.apply_pair(site, step.ptm.reshape(4, 4, 16), rightward=self.center <= site)
+                gate = step.ptm.reshape(size, size, -1)
+                self.apply_pair(site, gate, rightward=self.center <= site)
 
     def measured(self, effects: np.ndarray) -> list[np.ndarray]:
         """Tensors ``(outcome, left, right)`` of a state's probabilities, up to a factor."""
@@ -213,7 +215,7 @@ def evolving_products(states: np.ndarray, bricks: Iterable[Brick]) -> Iterator[l
     """
     count = len(states)
     tensors = [state.reshape(count, 1, 4, 1) for state in states.transpose(1, 0, 2)]
-    for brick in bricks:
+    for brick in on_neighbours(bricks):
         yield tensors
         site = left_site(brick.sites)
         if brick.width == 1:

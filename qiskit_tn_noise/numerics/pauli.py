@@ -57,6 +57,11 @@ def is_diagonal(matrices: np.ndarray) -> bool:
     return bool(np.abs(matrices * (1 - np.eye(matrices.shape[-1]))).max() < 1e-10)
 
 
+def keeps_identity(matrix: np.ndarray) -> bool:
+    """Whether a matrix takes the identity's vector to itself."""
+    return bool(abs(matrix[0, 0] - 1) + np.abs(matrix[1:, 0]).max() < 1e-10)
+
+
 def ptm_from_kraus(kraus: np.ndarray) -> np.ndarray:
     """The transfer matrix of Kraus operators ``(k, d, d)``, or of one operator ``(d, d)``."""
     dim = kraus.shape[-1]

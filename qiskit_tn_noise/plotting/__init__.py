@@ -7,6 +7,7 @@ the last value of a cell, and ``figure.savefig(path)`` writes it.
 from matplotlib.figure import Figure
 
 from ..channels.profile import NoiseProfile
+from .device_figure import plot_device
 from .fit_figures import plot_decay, plot_training
 from .noise_figures import plot_detectors, plot_errors, plot_transfer_matrix
 from .value_figures import plot_mitigation
@@ -14,6 +15,7 @@ from .value_figures import plot_mitigation
 __all__ = [
     "plot_decay",
     "plot_detectors",
+    "plot_device",
     "plot_errors",
     "plot_mitigation",
     "plot_training",
@@ -29,6 +31,8 @@ def profile_figures(profile: NoiseProfile) -> dict[str, Figure]:
         "transfer_matrix": plot_transfer_matrix(profile),
         "detectors": plot_detectors(profile),
     }
+    if not profile.graph.is_chain:
+        figures["device"] = plot_device(profile)
     if profile.report is not None and any(check.layer >= 0 for check in profile.report.checks):
         figures["decay"] = plot_decay(profile)
     if profile.report is not None and any(profile.report.history.values()):

@@ -11,9 +11,8 @@ from ..channels.profile import NoiseProfile
 from ..channels.report import FitCheck
 from ..errors import TNNoiseError
 from . import style
-
-# Standard errors at the end of the colour scale, which chance does not reach.
-RESIDUAL_RANGE = 5
+from .device_map import DeviceMap
+from .panels import RESIDUAL_RANGE, residual_panel
 
 
 def plot_decay(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
@@ -28,17 +27,28 @@ def plot_decay(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
     by_layer = {k: own for k in layers if (own := [c for c in checks if c.layer == k])}
     if not by_layer:
         raise TNNoiseError("The profile has no held-out checks. Plot one that fit() returned.")
-    figure = style.new_figure(11, 0.5 + 3.1 * len(by_layer))
-    panels = figure.subplots(len(by_layer), 2, squeeze=False)
+    device = None if profile.graph.is_chain else DeviceMap(profile)
+    width = 11 if device is None else 5.3 + device.width
+    height = 3.1 if device is None else max(3.1, device.height)
+    figure = style.new_figure(width, 0.5 + height * len(by_layer))
+    # Beside a map, which has no axis of its own, the left panel's labels come out of its share.
+    ratios = None if device is None else (4.5, device.width)
+    panels = figure.subplots(len(by_layer), 2, squeeze=False, width_ratios=ratios)
     for (left, right), (index, own) in zip(panels, by_layer.items(), strict=True):
         if len({check.depth for check in own}) > 1:
             _against_depth(left, own, profile.physical_qubits)
-        else:
+        elif device is None:
             _along_chain(left, own, profile.physical_qubits)
+        else:
+            _by_rank(left, own)
         left.set(ylabel="share of the ideal signal", title=f"Layer {index}")
         left.legend(frameon=False, fontsize="small")
         style.tidy(left)
-        _residuals(right, own, profile.physical_qubits)
+        if device is None:
+            _residuals(right, own, profile.physical_qubits)
+        else:
+            title = "Residuals, largest of all depths"
+            device.draw(right, residual_panel(title, own, profile.graph))
     note = style.layers_note(profile, layer)
     figure.suptitle(f"Held-out settings (points) against the model (lines){note}")
     return figure
@@ -74,6 +84,13 @@ def _along_chain(axes: Axes, checks: list[FitCheck], qubits: Sequence[int]) -> N
     centres = [float(np.mean(check.sites)) for check in ordered]
     _draw(axes, centres, ordered, 0, f"depth {checks[0].depth}")
     style.label_chain(axes, qubits, 10)
+
+
+def _by_rank(axes: Axes, checks: list[FitCheck]) -> None:
+    ranked = sorted(checks, key=lambda check: -check.predicted)
+    _draw(axes, range(1, len(ranked) + 1), ranked, 0, f"depth {checks[0].depth}")
+    axes.set_xlabel("groups of neighbours, from best to worst")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
 def _residuals(axes: Axes, checks: list[FitCheck], qubits: Sequence[int]) -> None:

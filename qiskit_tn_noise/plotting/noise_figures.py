@@ -8,12 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..channels.account import ErrorTerm
+from ..channels.channel import Channel, are_on_a_chain
+from ..channels.marginals import marginals
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..numerics import mpo
+from ..numerics.graph import Graph
 from ..numerics.pauli import BASIS_LETTERS, LETTERS, STATES, reverse_sites
 from . import style
+from .device_map import DeviceMap
+from .panels import ERROR_PANELS, NEGLIGIBLE, combined, error_panels, on_qubits, percent_panel
 
 # By the kind of error and the number of its qubits.
 _ROWS = {
@@ -28,21 +32,22 @@ _ROWS = {
 }
 _SPAM_LABELS = {"0 as 1": "0 read as 1", "1 as 0": "1 read as 0", "0 to 1": "preparation"}
 MAX_MATRICES = 8
-# A kind of error that the fit shrank below this infidelity everywhere gets no row.
-NEGLIGIBLE = 1e-8
 
 
 def plot_errors(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
-    """A map of the errors along the chain, with one row for each kind.
+    """A map of the errors along the chain, or else on the layout, with a panel for each kind.
 
     Rates on one qubit or coupler are summed, and rotations show their whole angle. A point that is
     one fitted term has its standard error.
 
     Args:
         profile: The noise.
-        layer: The layer to show; by default up to six.
+        layer: The layer to show; by default up to six on a chain, and elsewhere the largest value
+            in any layer.
     """
     layers = style.chosen_layers(profile, layer)
+    if not profile.graph.is_chain:
+        return _errors_on_layout(profile, style.one_or_all_layers(profile, layer))
     site_of = {qubit: site for site, qubit in enumerate(profile.physical_qubits)}
     rows: dict[str, dict] = defaultdict(lambda: defaultdict(lambda: defaultdict(list)))
     visible = set()
@@ -64,7 +69,7 @@ def plot_errors(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
         keys = list(_SPAM_LABELS) if name == "SPAM" else layers
         for index, key in enumerate(keys):
             shift = 0.4 * (index - (len(keys) - 1) / 2) / len(keys)
-            points = [(x + shift, *_combined(terms)) for x, terms in rows[name][key].items()]
+            points = [(x + shift, *combined(terms)) for x, terms in rows[name][key].items()]
             look = style.series(index, size)
             if name == "SPAM":
                 look |= {"color": "0.15", "markerfacecolor": ("0.15", "white", "0.65")[index]}
@@ -83,11 +88,13 @@ def plot_errors(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
     return figure
 
 
-def _combined(terms: list[ErrorTerm]) -> tuple[float, float]:
-    """The size of the errors at one place. Their covariance is not at hand, so sums get no bar."""
-    values = [term.value for term in terms]
-    size = np.linalg.norm(values) if terms[0].kind in ("rotation", "coupling") else sum(values)
-    return float(size), np.nan if len(terms) > 1 or terms[0].std is None else terms[0].std
+def _errors_on_layout(profile: NoiseProfile, layers: list[int]) -> Figure:
+    panels = error_panels(ERROR_PANELS, profile.errors(), layers, profile.physical_qubits)
+    spam_errors = [*profile.spam.readout_errors.T, profile.spam.preparation_errors]
+    for label, errors in zip(_SPAM_LABELS.values(), spam_errors, strict=True):
+        if errors.max() > NEGLIGIBLE:
+            panels.append(percent_panel(label.capitalize(), "error", on_qubits(errors)))
+    return DeviceMap(profile).figure("Errors by kind", panels)
 
 
 def plot_transfer_matrix(
@@ -99,6 +106,8 @@ def plot_transfer_matrix(
 ) -> Figure:
     """The transfer matrix of two neighbours, and diagonal coefficients along the whole chain.
 
+    Off a chain, the coefficients are those of every Pauli on one qubit or one coupler.
+
     Args:
         profile: The noise.
         layer: The layer whose channel is shown.
@@ -106,15 +115,23 @@ def plot_transfer_matrix(
         reference: A profile of the same width, such as the truth, to show beside the coefficients.
     """
     layer = style.chosen_layers(profile, layer)[0]
-    tensors = profile.channels[layer].to_arrays()
-    width = min(2, profile.num_qubits)
-    changes = [ptm - np.eye(4**width) for ptm in mpo.marginals(tensors, width)]
-    runs = [profile.physical_qubits[site : site + width] for site in range(len(changes))]
+    channels = {"profile": profile.channels[layer]}
+    if reference is not None:
+        style.chosen_layers(reference, layer)
+        if reference.num_qubits != profile.num_qubits:
+            raise TNNoiseError(f"reference must be a profile on {profile.num_qubits} qubits.")
+        channels["reference"] = reference.channels[layer]
+    graph = Graph.path(profile.num_qubits) if profile.graph.is_chain else profile.graph
+    places = graph.couplers or graph.singles
+    width = len(places[0])
+    changes = [ptm - np.eye(4**width) for ptm in marginals(channels["profile"], places)]
+    runs = [tuple(profile.physical_qubits[site] for site in sites) for sites in places]
     site = int(np.argmax([np.linalg.norm(change) for change in changes]))
     if qubits is not None:
         site = next((k for k, run in enumerate(runs) if set(run) == set(np.ravel(qubits))), -1)
         if site < 0:
-            raise TNNoiseError(f"qubits must be neighbours on the chain, such as {runs[0]}.")
+            where = " on the chain" if graph.is_chain else ""
+            raise TNNoiseError(f"qubits must be neighbours{where}, such as {runs[0]}.")
     figure = style.new_figure(11, 4.8)
     left, right = figure.subplots(1, 2)
     limit = max(np.abs(changes[site]).max(), 1e-6)
@@ -128,13 +145,15 @@ def plot_transfer_matrix(
     left.set(xlabel=f"input Pauli, on qubit{'s' * (width - 1)} {order}", ylabel="output Pauli")
     left.set_title(f"Layer {layer}: transfer matrix minus identity")
     figure.colorbar(image, ax=left)
-    curves = {"profile": tensors}
+    if are_on_a_chain(graph, channels.values()):
+        _draw_coefficients(right, {name: channel.to_arrays() for name, channel in channels.items()})
+    else:
+        _draw_local_coefficients(right, channels, graph)
+    right.set_ylabel("diagonal coefficient")
+    right.locator_params(axis="x", integer=True, min_n_ticks=1)
+    style.tidy(right)
     if reference is not None:
-        style.chosen_layers(reference, layer)
-        if reference.num_qubits != profile.num_qubits:
-            raise TNNoiseError(f"reference must be a profile on {profile.num_qubits} qubits.")
-        curves["reference"] = reference.channels[layer].to_arrays()
-    _draw_coefficients(right, curves)
+        right.legend(frameon=False)
     return figure
 
 
@@ -148,12 +167,26 @@ def _draw_coefficients(axes: Axes, curves: dict[str, list[np.ndarray]]) -> None:
     for (name, tensors), look in zip(curves.items(), looks, strict=False):
         values = [mpo.element(tensors, p.astype(int), p.astype(int)) for p in paulis]
         axes.plot(x, values, linestyle="none", label=name, **look)
-    axes.set(xlabel="weight of the Pauli", ylabel="diagonal coefficient")
-    axes.set_title("Random Paulis on the whole chain")
-    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    style.tidy(axes)
-    if len(curves) > 1:
-        axes.legend(frameon=False)
+    axes.set(xlabel="weight of the Pauli", title="Random Paulis on the whole chain")
+
+
+def _draw_local_coefficients(axes: Axes, channels: dict[str, Channel], graph: Graph) -> None:
+    curves = {}
+    for name, channel in channels.items():
+        on_singles = [ptm.diagonal()[1:] for ptm in marginals(channel, graph.singles)]
+        # A Pauli with an identity on either site of a coupler is among the singles already.
+        pairs = marginals(channel, graph.couplers)
+        on_couplers = [ptm.diagonal().reshape(4, 4)[1:, 1:].ravel() for ptm in pairs]
+        curves[name] = np.concatenate(on_singles + on_couplers)
+    order = np.argsort(-curves["profile"])
+    size = 4 if len(order) <= 300 else 2
+    looks = [
+        {**style.series(0, size), "zorder": 3},
+        {**style.series(1, 2 * size), "markerfacecolor": "none", "markeredgewidth": 0.5},
+    ]
+    for (name, values), look in zip(curves.items(), looks, strict=False):
+        axes.plot(values[order], linestyle="none", label=name, **look)
+    axes.set(xlabel="Paulis, from best to worst", title="Every Pauli on one qubit or coupler")
 
 
 def plot_detectors(profile: NoiseProfile) -> Figure:
@@ -164,6 +197,8 @@ def plot_detectors(profile: NoiseProfile) -> Figure:
     matrices = 100 * np.einsum("qbop,bsp->qbos", profile.spam.povms, eigenstates)
     if profile.num_qubits <= MAX_MATRICES:
         return _detector_matrices(matrices, profile.physical_qubits)
+    if not profile.graph.is_chain:
+        return _detectors_on_layout(matrices, profile)
     figure = style.new_figure(style.chain_width(profile.num_qubits), 5)
     panels = figure.subplots(3, sharex=True, sharey=True)
     for basis, axes in enumerate(panels):
@@ -178,6 +213,20 @@ def plot_detectors(profile: NoiseProfile) -> Figure:
     style.label_chain(panels[-1], profile.physical_qubits)
     figure.suptitle("Detector errors")
     return figure
+
+
+def _detectors_on_layout(matrices: np.ndarray, profile: NoiseProfile) -> Figure:
+    bases = {f"basis {letter}": basis for basis, letter in enumerate(BASIS_LETTERS)}
+    if np.allclose(matrices, matrices[:, :1]):
+        bases = {"every basis": 0}
+    panels = []
+    for (name, basis), state in product(bases.items(), (0, 1)):
+        errors = on_qubits(matrices[:, basis, 1 - state, state] / 100)
+        panels.append(percent_panel(f"{state} read as {1 - state}, {name}", "error", errors))
+    # One scale for all, so that the bases and the states can be compared.
+    limit = max(panel.limit for panel in panels)
+    panels = [panel._replace(limit=limit) for panel in panels]
+    return DeviceMap(profile).figure("Detector errors", panels, row_length=2)
 
 
 def _detector_matrices(matrices: np.ndarray, qubits: Sequence[int]) -> Figure:

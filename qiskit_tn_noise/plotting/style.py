@@ -16,6 +16,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "osD^vPX"
 GREY = "0.45"
 DIVERGING = "RdBu_r"
+# It darkens steadily and holds no red, so every reader can tell the alarm from it.
+SEQUENTIAL = "YlGnBu"
+ALARM = COLOURS[1]
 MAX_LAYERS = 6
 
 
@@ -68,6 +71,12 @@ def chosen_layers(profile: NoiseProfile, layer: int | None) -> list[int]:
     if require_integer("layer", layer, 0) >= len(profile.layers):
         raise TNNoiseError(f"There is no layer {layer}: the profile has {len(profile.layers)}.")
     return [layer]
+
+
+def one_or_all_layers(profile: NoiseProfile, layer: int | None) -> list[int]:
+    """For a map of the device, which merges the layers and so has room for any number."""
+    chosen = chosen_layers(profile, layer)
+    return list(range(len(profile.layers))) if layer is None else chosen
 
 
 def layers_note(profile: NoiseProfile, layer: int | None) -> str:

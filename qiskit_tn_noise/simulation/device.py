@@ -22,6 +22,7 @@ from ..tomography.rotations import BASIS_UNITARIES
 from .engines import aer_can_run, run_on_aer, run_on_numpy
 from .layer_finder import Binds, LayerFinder, LayerSequence, NoisyLayer
 from .profile_target import profile_target
+from .wide_graphs import is_wide_graph, run_on_wide_graph
 
 
 class ProfileSimulator(AerSimulator):
@@ -38,6 +39,14 @@ class ProfileSimulator(AerSimulator):
        recognized at any angle.
     3. A two-qubit gate that no layer has is refused, as are control flow, mid-circuit
        measurements, and resets after the start.
+
+    On more than 11 qubits that are no chain, the first of these methods that applies is used:
+
+    1. Clifford gates with Pauli noise run on Stim, exactly.
+    2. One repeated layer, as in learning, is drawn gate by gate, as in :func:`sample`.
+    3. Up to 18 qubits run on Aer's state vector, exactly and shot by shot.
+    4. With a warning, groups of qubits that no gates connect run apart.
+    5. With a warning, Clifford gates run on Stim with twirled noise.
 
     Args:
         profile: The noise.
@@ -115,6 +124,8 @@ class ProfileSimulator(AerSimulator):
     ) -> Result:
         rng = np.random.default_rng(options["seed_simulator"])
         engine = run_on_aer if self.engine == "aer" else run_on_numpy
+        if is_wide_graph(self.profile):
+            engine = run_on_wide_graph
         # Circuits that differ only in one-qubit gates run as one sweep.
         groups = defaultdict(list)
         for index, (_, program) in enumerate(programs):

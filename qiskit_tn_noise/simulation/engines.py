@@ -12,6 +12,7 @@ from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..numerics import dense, mpo
 from ..numerics.bricks import Brick, merge, on_each_site
+from ..numerics.graph import are_along_chain
 from ..numerics.lpdo import kraus_operators
 from ..numerics.mps import MPS
 from ..numerics.pauli import reverse_sites
@@ -22,7 +23,9 @@ from .exact import Action, actions_after, after_sheets, batch_size
 from .layer_finder import NoisyLayer
 
 # A density matrix of this width takes 64 MB, and a layer of gates about a second.
-_WIDEST_DENSE_STATE = 11
+WIDEST_DENSE_STATE = 11
+# Aer takes about a second for one noisy shot of ten layers at this width.
+WIDEST_STATE_VECTOR = 18
 # Aer holds a channel that is not made of bricks as one matrix, with 16^n entries.
 MAX_SUPEROPERATOR_QUBITS = 4
 
@@ -50,7 +53,7 @@ def run_on_numpy(
     for first in range(0, len(sheets), batch):
         turns = transfer_matrices(sheets[first : first + batch])
         last = effects @ turns[:, -1]
-        if width <= _WIDEST_DENSE_STATE:
+        if width <= WIDEST_DENSE_STATE:
             vectors = dense.product_state(np.broadcast_to(start, (len(turns), width, 4)))
             for position, step in enumerate(actions):
                 vectors = dense.evolve(after_sheets(turns[:, position], step), vectors)
@@ -73,7 +76,7 @@ def run_on_aer(
 ) -> Iterator[np.ndarray]:
     """Sweep one circuit of ``u`` gates and channels."""
     width = profile.num_qubits
-    is_dense = width <= _WIDEST_DENSE_STATE
+    is_dense = width <= WIDEST_DENSE_STATE
     circuit = QuantumCircuit(width)
     parameters = ParameterVector("angle", 3 * width * sheets.shape[1])
     angles = iter(parameters)
@@ -93,8 +96,10 @@ def run_on_aer(
         circuit.save_probabilities()
     else:
         circuit.measure_all()
+    is_chain = all(are_along_chain([getattr(a, "sites", (0,))]) for stage in stages for a in stage)
+    by_shot = "matrix_product_state" if is_chain else "statevector"
     simulator = AerSimulator(
-        method="density_matrix" if is_dense else "matrix_product_state",
+        method="density_matrix" if is_dense else by_shot,
         runtime_parameter_bind_enable=is_dense,
         enable_truncation=False,
     )

@@ -151,7 +151,7 @@ class LayerFinder:
                 qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
                 raise TNNoiseError(
                     f"The profile says nothing of {name} on qubits {qubits}. Transpile the circuit "
-                    f"for this backend, onto the chain {list(self.site_of)}."
+                    f"for this backend, onto the qubits {list(self.site_of)}."
                 )
             level = max(levels[site] for site in sites) + (name == "barrier")
             for site in sites:

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
-from ..channels.layer import is_one_sheet, sheet_tiling
+from ..channels.layer import is_one_sheet, layer_bricks, layer_couplers, sheet_tiling
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, require_integer
-from ..numerics.bricks import Brick
+from ..numerics.bricks import Brick, are_weak
+from ..numerics.graph import Graph, are_along_chain
 from ..progress import progress_bar
+from ..tomography.circuits import as_circuits
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths, design_settings
 from ..tomography.rotations import FRAME_PTMS
@@ -20,6 +22,7 @@ from .blocks import BlockChain
 from .chain import SITE_BOND, evolve_sites, warn_of_truncation
 from .draw import draw_dense, draw_rows, generator_from
 from .exact import dense_distributions, noisy_layer, prepared_states, shallow_distributions
+from .lattice import APPROXIMATION, draw_repeats
 
 # Beyond this width, a dense vector takes longer for a setting than a matrix product does.
 _WIDEST_DENSE_SETTING = 8
@@ -59,7 +62,13 @@ def simulate_tomography(
     if states is None:
         states = "pauli" if max(depths) > 1 else "sic"
     settings = design_settings(
-        profile.layers, num_settings, states=states, depths=depths, locality=locality, seed=rng
+        profile.layers,
+        num_settings,
+        states=states,
+        depths=depths,
+        graph=profile.graph,
+        locality=locality,
+        seed=rng,
     )
     return sample(profile, settings, shots, rng, max_bond=max_bond, progress=progress)
 
@@ -75,9 +84,10 @@ def sample(
 ) -> TomographyData:
     """Draw shots for given settings, with the profile's channels and SPAM.
 
-    One sheet of gates applied once is exact at any width, and everything is exact up to 8 qubits.
-    The rest runs on a matrix product state. ``metadata["truncation"]`` of the result is the largest
-    weight that a setting lost at one bond over all its repeats, and a large one draws a warning.
+    Everything is exact up to 8 qubits, and so is one sheet of gates applied once to a chain. Wider
+    lattices are drawn gate by gate, as ``metadata["approximation"]`` of the result explains. The
+    rest runs on a matrix product state. ``metadata["truncation"]`` is the largest weight that a
+    setting lost at one bond over all its repeats, and a large one draws a warning.
 
     Args:
         profile: The true noise.
@@ -86,7 +96,7 @@ def sample(
         seed: Seeds the shots.
         max_bond: The bond of the matrix product state: by default 16 between the gate pairs of a
             one-sheet layer with local noise, else 128. Giving it selects that method on short
-            chains too.
+            chains and on lattices too.
         progress: Whether to show a progress bar.
     """
     require_profile(profile)
@@ -116,12 +126,31 @@ def sample(
                 losses.append(loss)
                 bar.update()
     warn_of_truncation(max(losses), "Raise max_bond.")
+    metadata: dict[str, Any] = {"simulated": True, "truncation": max(losses)}
+    if any(_is_by_tiles(profile, layer, max_bond) for layer in range(len(profile.layers))):
+        metadata["approximation"] = APPROXIMATION
     return TomographyData.from_settings(
         profile.layers,
         settings,
         Shots.from_packed(packed),
         physical_qubits=profile.physical_qubits,
-        metadata={"simulated": True, "truncation": max(losses)},
+        edges=profile.edges,
+        metadata=metadata,
+    )
+
+
+def _is_chain(profile: NoiseProfile, layer: int) -> bool:
+    return profile.channels[layer].is_chain and are_along_chain(
+        layer_couplers(profile.layers[layer])
+    )
+
+
+def _is_by_tiles(profile: NoiseProfile, layer: int, max_bond: int | None) -> bool:
+    bricks = profile.channels[layer].bricks
+    if max_bond is not None or profile.num_qubits <= _WIDEST_DENSE_SETTING or bricks is None:
+        return False
+    return (
+        not _is_chain(profile, layer) and is_one_sheet(profile.layers[layer]) and are_weak(bricks)
     )
 
 
@@ -141,14 +170,22 @@ def _draw(
     if width <= _WIDEST_DENSE_SETTING and max_bond is None:
         for probabilities in dense_distributions(profile, settings, layer, depth):
             yield draw_dense(probabilities, shots, rng), 0.0
-    elif depth == 0 or (depth == 1 and one_sheet):
+    elif depth and _is_by_tiles(profile, layer, max_bond):
+        gates = layer_bricks(profile.layers[layer])
+        states = prepared_states(profile, settings)
+        circuits = as_circuits(
+            settings, states, profile.spam.povms[np.arange(width), settings.bases]
+        )
+        for rows in draw_repeats(gates, channel, circuits, shots, rng):
+            yield rows, 0.0
+    elif depth == 0 or (depth == 1 and one_sheet and _is_chain(profile, layer)):
         for tensors in shallow_distributions(profile, settings, layer, depth):
             yield draw_rows(tensors, shots, rng), 0.0
     else:
         actions = noisy_layer(profile, layer)
         evolve = partial(evolve_sites, actions, max_bond or SITE_BOND)
-        if one_sheet and channel.bricks is not None:
-            blocks = sheet_tiling(profile.layers[layer], profile.graph).tiles
+        if one_sheet and channel.bricks is not None and _is_chain(profile, layer):
+            blocks = sheet_tiling(profile.layers[layer], Graph.path(width)).tiles
             chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
             evolve = partial(chain.distribution)
         states = prepared_states(profile, settings)

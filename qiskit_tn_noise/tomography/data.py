@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,10 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from .. import archive
-from ..channels.layer import check_layers, check_physical_qubits
-from ..channels.profile_storage import decode_layer, encode_layer
+from ..channels.layer import check_layers, check_physical_qubits, graph_of
+from ..channels.profile_storage import decode_edges, decode_layer, encode_layer
 from ..errors import TNNoiseError
-from ..numerics.graph import Graph
+from ..numerics.graph import Sites
 from .completeness import warn_if_incomplete
 from .data_storage import decode_settings, decode_shots, encode_settings, encode_shots
 from .settings import FIELDS, Settings
@@ -42,6 +43,8 @@ class TomographyData:
         layer_indices: Which layer each setting applies. It is needed with several layers.
         frames: Integers ``(settings, qubits)`` that index the one-qubit Cliffords; 0 is none.
         physical_qubits: The device's qubit for each site.
+        edges: The pairs of sites on which noise is fitted. By default each site and the next, or
+            if the gates leave that chain, the pairs that they are on.
         metadata: Plain values that say where and when the data was taken.
     """
 
@@ -57,11 +60,12 @@ class TomographyData:
         layer_indices: ArrayLike | None = None,
         frames: ArrayLike = 0,
         physical_qubits: Sequence[int] | None = None,
+        edges: Iterable[Sequence[int]] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
         self.layers = check_layers(layers)
         self.num_qubits: int = self.layers[0].num_qubits
-        self.graph = Graph.path(self.num_qubits)
+        self.graph = graph_of(self.layers, edges)
         if layer_indices is None and len(self.layers) > 1:
             raise TNNoiseError("With several layers, give layer_indices: one for each setting.")
         self.settings = Settings(
@@ -99,6 +103,7 @@ class TomographyData:
         *,
         calibration: Iterable[Mapping[str, Any]] | None = None,
         physical_qubits: Sequence[int] | None = None,
+        edges: Iterable[Sequence[int]] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> TomographyData:
         """Data from counts that were measured by other means.
@@ -115,6 +120,7 @@ class TomographyData:
                 ``"frames"`` are optional.
             calibration: Records with no layer applied. They may cover the Z basis only.
             physical_qubits: The device's qubit for each site.
+            edges: As in the constructor.
             metadata: Plain values that say where and when the data was taken.
         """
         from ..io.count_records import named_records, parse_records
@@ -125,7 +131,7 @@ class TomographyData:
             groups.append(named_records("calibration", calibration))
         settings, shots = parse_records(groups, layers[0].num_qubits, len(layers))
         data = cls.from_settings(
-            layers, settings, shots, physical_qubits=physical_qubits, metadata=metadata
+            layers, settings, shots, physical_qubits=physical_qubits, edges=edges, metadata=metadata
         )
         warn_if_incomplete(settings, data.physical_qubits)
         return data
@@ -138,6 +144,7 @@ class TomographyData:
         shots: Shots,
         *,
         physical_qubits: Sequence[int] | None = None,
+        edges: Iterable[Sequence[int]] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> TomographyData:
         """Join the ``settings`` and ``shots`` attributes of other data."""
@@ -146,12 +153,18 @@ class TomographyData:
             outcomes=shots,
             states=settings.states,
             physical_qubits=physical_qubits,
+            edges=edges,
             metadata=metadata,
             **{name: getattr(settings, name) for name in FIELDS},
         )
         data.settings.twirls = settings.twirls
         data.settings.phases = settings.phases
         return data
+
+    @property
+    def edges(self) -> list[Sites]:
+        """The pairs of sites that are neighbours, each in ascending order."""
+        return list(self.graph.couplers)
 
     @property
     def states(self) -> str:
@@ -195,20 +208,17 @@ class TomographyData:
 
     def with_shots(self, settings: Settings, shots: Shots) -> TomographyData:
         # Other settings and shots of the same layers and qubits.
-        data = self.from_settings(
-            self.layers,
-            settings,
-            shots,
-            physical_qubits=self.physical_qubits,
-            metadata=self.metadata,
-        )
-        data.graph = self.graph
+        data = copy.copy(self)
+        data.layers = list(self.layers)
+        data.settings = settings
+        data.shots = shots
+        data.metadata = dict(self.metadata)
         return data
 
     def merge(self, *others: TomographyData) -> TomographyData:
         """New data with these settings and then those of the others, from the same qubits.
 
-        Equal layers become one, and others are added. Where metadata differs, the first is kept.
+        Equal layers become one, and others are added, as edges are. Of metadata, the first is kept.
         Data that ran with other gates or sampler options met other noise, and is refused.
         """
         layers: list[QuantumCircuit] = []
@@ -245,6 +255,7 @@ class TomographyData:
             Settings.concatenate(settings),
             Shots.concatenate([part.shots for part in (self, *others)]),
             physical_qubits=self.physical_qubits,
+            edges={edge for part in (self, *others) for edge in part.edges},
             metadata=metadata,
         )
 
@@ -271,6 +282,7 @@ class TomographyData:
             "layers": [encode_layer(layer) for layer in self.layers],
             "states": self.states,
             "physical_qubits": self.physical_qubits,
+            "edges": self.edges,
             "metadata": self.metadata,
         }
         return header, {**encode_settings(self.settings), **encode_shots(self.shots)}
@@ -283,6 +295,7 @@ class TomographyData:
             settings,
             decode_shots(arrays, settings.num_qubits),
             physical_qubits=header["physical_qubits"],
+            edges=decode_edges(header, settings.num_qubits),
             metadata=header["metadata"],
         )
 

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.layer import is_one_sheet, sheet_bricks
+from ..channels.layer import graph_of, is_one_sheet, require_chain, sheet_bricks
 from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
 from ..numerics.bricks import Brick
@@ -50,7 +50,7 @@ def design_settings(
         states: ``"sic"`` or ``"pauli"``.
         depths: With a depth above 1, every setting gets a random frame, deep ones get fresh twirls
             at each repeat, and settings come as twins with opposite pulse phases.
-        graph: The couplers; by default those of a chain.
+        graph: The couplers; by default a chain, or those of the gates.
         locality: 1, 2 or 3 for the local strategy: every setting of that many neighbours, repeated
             along the chain. It fixes the number of settings, and needs depths of at most 1.
         seed: Seeds the draw.
@@ -59,13 +59,15 @@ def design_settings(
     rng = np.random.default_rng(seed)
     pool = len(STATES[check_states(states)])
     width = layers[0].num_qubits
-    graph = graph or Graph.path(width)
+    graph = graph or graph_of(layers, None)
     applied = [depth for depth in depths if depth]
     num_settings = require_integer("num_settings", num_settings, len(applied), _MOST_SETTINGS)
     if locality is not None and (locality not in (1, 2, 3) or applied != [1]):
         raise TNNoiseError(
             f"locality must be 1, 2 or 3 and needs depths=(0, 1); got {locality!r} and {depths}."
         )
+    if locality in (2, 3):
+        require_chain(layers, "locality repeats its settings along a chain", "Leave it out.")
     parts = []
     for index, layer in enumerate(layers):
         for position, depth in enumerate(applied):

@@ -1,4 +1,4 @@
-"""From circuits to layers on a chain, and from layers back to circuits that a backend runs."""
+"""From circuits to layers, and from layers back to circuits that a backend runs."""
 
 from .cutting import cut_circuit
 from .layered import LayeredCircuit

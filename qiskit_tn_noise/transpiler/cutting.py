@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.layer import STANDS_FOR_EQUIVALENTS
+from ..channels.layer import STANDS_FOR_EQUIVALENTS, layer_couplers
 from ..errors import TNNoiseWarning
-from ..numerics.graph import Graph
+from ..numerics.graph import Graph, Sites
+from .commuting import can_reorder, in_rounds
 from .equivalents import two_qubit_gates, unified
 from .events import BARRIER, Catalog, Timeline
-from .finding import on_one_chain
+from .finding import gate_graph, on_sites
 from .gates import Placed, Run
 from .layered import LayeredCircuit
 from .native import Device
@@ -34,14 +35,14 @@ def cut_circuit(
     """Cut a circuit into as few distinct layers as can be found, without crossing a barrier.
 
     Args:
-        circuit: A unitary circuit on a chain, with or without final measurements.
-        physical_qubits: The chain; by default it is read from the circuit.
-        known_layers: Layers on that chain to cut into where possible.
+        circuit: A unitary circuit, with or without final measurements.
+        physical_qubits: The qubit of each site; by default they are read from the circuit.
+        known_layers: Layers on those sites to cut into where possible.
         backend: A backend or target. With it, known layers are also recognised in its own gates.
     """
     device = Device.of(backend)
     flat = flatten(circuit, device.seconds)
-    (flat,), chain = on_one_chain([flat], physical_qubits, device)
+    (flat,), chain = on_sites([flat], physical_qubits, device)
     return cut_flat(flat, chain, known_layers, device)
 
 
@@ -51,14 +52,22 @@ def cut_flat(
     known_layers: Sequence[QuantumCircuit],
     device: Device,
 ) -> LayeredCircuit:
-    """:func:`cut_circuit` for a circuit that has been read, and is known to lie on the chain."""
-    catalog = Catalog(Graph.path(len(chain)))
+    """:func:`cut_circuit` for a circuit that has been read, and keeps to the sites' qubits."""
+    learned = [layer_couplers(layer) for layer in known_layers if layer.num_qubits == len(chain)]
+    graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
+    catalog = Catalog(graph)
     known = known_patterns(known_layers, chain, catalog, device)
     if any(layer.metadata.get(STANDS_FOR_EQUIVALENTS) for layer in known_layers):
         gates = (gate for layer in known_layers for gate in two_qubit_gates(flatten(layer)))
         flat = unified(flat, (Placed(op, (chain[a], chain[b])) for op, (a, b) in gates))
     timeline = catalog.timeline(flat, chain, waits=True)
     patterns = _cut(timeline, known, catalog, len(known_layers))
+    if not graph.is_chain and can_reorder(flat):
+        other = reordered(flat, chain, learned or colour_classes(gate_graph([flat], chain)))
+        other_timeline = catalog.timeline(other, chain, waits=True)
+        other_patterns = _cut(other_timeline, known, catalog, len(known_layers))
+        if _cost(other_patterns, len(known_layers)) < _cost(patterns, len(known_layers)):
+            flat, timeline, patterns = other, other_timeline, other_patterns
     if known_layers and any(pattern.layer >= len(known_layers) for pattern in patterns):
         bare = catalog.timeline(flat, chain, waits=False)
         if len(bare.events) < len(timeline.events):
@@ -85,6 +94,24 @@ def cut_flat(
         runs=_runs(timeline, patterns),
         patterns=patterns,
     )
+
+
+def colour_classes(graph: Graph) -> list[list[Sites]]:
+    """The couplers of each colour."""
+    colours = range(graph.num_colours)
+    return [[pair for pair in graph.couplers if graph.colour(pair) == k] for k in colours]
+
+
+def reordered(
+    flat: FlatCircuit, qubits: Sequence[int], rounds: Sequence[Sequence[Sites]]
+) -> FlatCircuit:
+    """The circuit with its commuting gates sorted into rounds, which are pairs of sites."""
+    return in_rounds(flat, [{frozenset((qubits[a], qubits[b])) for a, b in own} for own in rounds])
+
+
+def _cost(patterns: Sequence[Pattern], num_known: int) -> tuple[int, int]:
+    """The layers that are new, and then the depth."""
+    return len({pattern.layer for pattern in patterns if pattern.layer >= num_known}), len(patterns)
 
 
 def _cut(

@@ -22,7 +22,7 @@ class LayeredCircuit:
     """A circuit as ``sheet, layer, sheet, ..., layer, sheet``, up to a global phase.
 
     Attributes:
-        physical_qubits: The circuit's qubit at each site of the chain.
+        physical_qubits: The circuit's qubit at each site.
         layers: The distinct layers. Qubit i of a layer is site i.
         known: For each layer, its index among the known layers, or None.
         sequence: The index of the layer at each step.

@@ -17,9 +17,11 @@ from qiskit.transpiler.passes import BasisTranslator, GateDirection
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 
 from ..channels.definitions import borrows_name, standard_form
+from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..numerics.graph import Sites
 from .gates import Placed
-from .reading import USE_A_CHAIN, flatten
+from .reading import flatten
 
 #: A gate or readout with this reported error or more does not work. IBM reports 1 for those.
 DEAD_ERROR = 0.5
@@ -36,10 +38,14 @@ class Device:
         self.target: Target | None = getattr(backend, "target", backend)
         if not isinstance(self.target, Target | None):
             raise TNNoiseError(f"backend must be a Qiskit BackendV2 or Target, not {backend!r}.")
-        # IBM's devices take rzz angles up to pi/2 only, and their targets need not say so.
-        self._folds_rzz = any(
+        self._backend = backend
+        self._is_ibm = any(
             cls.__module__.startswith("qiskit_ibm_runtime") for cls in type(backend).__mro__
-        ) or (self.target is not None and self.target.gate_has_angle_bounds("rzz"))
+        )
+        # IBM's devices take rzz angles up to pi/2 only, and their targets need not say so.
+        self._folds_rzz = self._is_ibm or (
+            self.target is not None and self.target.gate_has_angle_bounds("rzz")
+        )
 
     @classmethod
     def of(cls, backend: Any) -> Device:
@@ -50,6 +56,29 @@ class Device:
         """The coupled pairs, or None if all are."""
         coupling = self.target.build_coupling_map() if self.target is not None else None
         return None if coupling is None else set(map(frozenset, coupling.get_edges()))
+
+    def edges_among(self, qubits: Sequence[int]) -> list[Sites] | None:
+        """The pairs of sites that the device wires together, or None if it is all-to-all.
+
+        A coupler whose gate is out of order leaves the target, but its crosstalk stays.
+        """
+        wired = self._wired_without_gates()
+        size = self.target.num_qubits if self.target is not None else 0
+        is_complete = self.couplers is None or 3 < len(self.couplers) == size * (size - 1) // 2
+        if is_complete and not wired:
+            return None
+        site_of = {qubit: site for site, qubit in enumerate(qubits)}
+        inside = (pair for pair in wired | (self.couplers or set()) if pair <= site_of.keys())
+        return sorted(tuple(sorted(site_of[qubit] for qubit in pair)) for pair in inside)
+
+    def _wired_without_gates(self) -> set[frozenset[int]]:
+        if isinstance(profile := getattr(self._backend, "profile", None), NoiseProfile):
+            qubits = profile.physical_qubits
+            return {frozenset((qubits[a], qubits[b])) for a, b in profile.edges}
+        if self.couplers is None or not self._is_ibm:
+            return set()
+        configuration = getattr(self._backend, "configuration", lambda: None)()
+        return set(map(frozenset, getattr(configuration, "coupling_map", None) or ()))
 
     def supports(self, operation: Instruction, qubits: tuple[int, ...]) -> bool:
         if self.target is None or operation.name == "barrier":
@@ -127,8 +156,8 @@ class Device:
         ):
             raise TNNoiseError(
                 f"The gate {operation.name!r} joins qubits {list(qubits)}, which are not coupled "
-                f"on the backend. Choose physical_qubits with best_chain. For a circuit: "
-                f"{USE_A_CHAIN}"
+                "on the backend. Transpile the circuit for the backend, or give the layers "
+                "physical_qubits that are coupled as their gates are."
             )
         places = qubits if self.target.qargs else tuple(range(len(qubits)))
         try:
@@ -144,7 +173,7 @@ class Device:
                 raise TNNoiseError(
                     f"The backend cannot run {operation.name!r} on qubits {list(qubits)}, nor "
                     f"build it from its gates there, {sorted(self._part(qubits).operation_names)}."
-                    " Leave it out, or choose working qubits with best_chain."
+                    " Leave it out, or choose qubits that work."
                 ) from error
         return [
             (gate, tuple(qubits[places.index(place)] for place in where)) for gate, where in gates

@@ -111,8 +111,8 @@ def known_patterns(
     for index, layer in enumerate(layers):
         if layer.num_qubits != len(chain):
             raise TNNoiseError(
-                f"Known layer {index} has {layer.num_qubits} qubits, but the chain {list(chain)} "
-                f"has {len(chain)}. Give the physical_qubits that it was learned on."
+                f"Known layer {index} has {layer.num_qubits} qubits, but {list(chain)} are "
+                f"{len(chain)}. Give the physical_qubits that it was learned on."
             )
         native = device.translate(layer, chain)
         for form in [layer] if native is layer else [layer, native]:

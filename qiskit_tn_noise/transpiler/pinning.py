@@ -19,9 +19,11 @@ from .reading import flatten
 class PinLayers(TransformationPass):
     """Group two-qubit gates into as few distinct layers as can be found, between barriers.
 
-    The circuit must lie on a chain. No gate crosses one of its barriers, and the unitary stays
-    the same. Learning and mitigation make this same cut by themselves. Run the pass to see the
-    layers, to run them without mitigation, or to schedule them before either.
+    A gate on every coupler takes three layers on heavy-hex and four on a square lattice. Gates
+    that commute may change places, none crosses a barrier, and the unitary stays the same.
+
+    Learning and mitigation make this same cut by themselves. Run the pass to see the layers, to run
+    them without mitigation, or to schedule them before either.
     """
 
     def __call__(self, circuit: QuantumCircuit, property_set: Any = None) -> QuantumCircuit:

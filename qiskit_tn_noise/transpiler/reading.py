@@ -17,11 +17,6 @@ from ..errors import TNNoiseError
 from .gates import Placed
 from .padding import Clock, echoing_qubits, is_padded
 
-USE_A_CHAIN = (
-    "Transpile it with qiskit_tn_noise.transpile_to_chain(circuit, backend), in place of any "
-    "other transpiling."
-)
-
 
 @dataclass(frozen=True)
 class FlatCircuit:

@@ -1,7 +1,7 @@
 """Order a circuit's events into steps that use as few distinct layers as possible.
 
 The exact problem is a hard covering problem. Several cheap schedules are tried and then pruned;
-they are optimal for brickwork and for ladders.
+they are optimal for brickwork, for ladders, and for a lattice whose colours take turns.
 """
 
 from __future__ import annotations
@@ -14,6 +14,7 @@ from typing import TypeVar
 import numpy as np
 
 from ..numerics.graph import Graph
+from .aligning import aligned_steps, colours_by_first_use
 from .events import BARRIER, Event, Timeline
 
 #: The kinds that run at once.
@@ -118,24 +119,39 @@ class Track:
         colours = {
             kind: self.graph.colour(sites) for kind, sites in self.sites.items() if len(sites) == 2
         }
-
-        def by_colour(colour: int) -> Callable[[Step, int], Step]:
-            def choose(ready: Step, _: int) -> Step:
-                nonlocal colour
-                waiting = {colours[kind] for kind in ready if kind in colours}
-                for _ in range(self.graph.num_colours):
-                    if colour in waiting:
-                        break
-                    colour = (colour + 1) % self.graph.num_colours
-                return frozenset(kind for kind in ready if colours.get(kind, colour) == colour)
-
-            return choose
-
+        count = self.graph.num_colours
         schedules = []
         for track, order in ((self, 1), (Track(self.events[::-1], self.graph), -1)):
-            for choose in (lambda ready, _: ready, *map(by_colour, range(self.graph.num_colours))):
+            choosers = [_by_colour(colours, first, count) for first in range(count)]
+            for choose in (_all_ready, *choosers):
                 schedules.append((track.greedy(choose) or [])[::order])
+        if not self.graph.is_chain:
+            # A lattice has many colourings, and the circuit may be written in any of them.
+            own = colours_by_first_use(self.events)
+            schedules.append(
+                self.greedy(_by_colour(own, 0, 1 + max(own.values(), default=0))) or []
+            )
+            schedules.append(aligned_steps(self.events))
         return schedules
+
+
+def _all_ready(ready: Step, time: int) -> Step:
+    return ready
+
+
+def _by_colour(colours: dict[int, int], colour: int, count: int) -> Callable[[Step, int], Step]:
+    """A chooser that stays with a colour while it has gates ready, and then takes the next."""
+
+    def choose(ready: Step, time: int) -> Step:
+        nonlocal colour
+        waiting = {colours[kind] for kind in ready if kind in colours}
+        for _ in range(count):
+            if colour in waiting:
+                break
+            colour = (colour + 1) % count
+        return frozenset(kind for kind in ready if colours.get(kind, colour) == colour)
+
+    return choose
 
 
 def schedule(tracks: Sequence[Track]) -> list[list[Step]]:

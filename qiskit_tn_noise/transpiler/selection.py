@@ -8,11 +8,12 @@ from qiskit import QuantumCircuit
 
 from ..channels.layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
-from ..numerics.graph import Graph, Sites
-from .cutting import cut_flat
+from ..numerics.graph import Sites
+from .commuting import can_reorder
+from .cutting import colour_classes, cut_flat, reordered
 from .equivalents import representatives, two_qubit_gates, unified
 from .events import Catalog
-from .finding import on_one_chain
+from .finding import gate_graph, on_sites
 from .native import Device
 from .reading import FlatCircuit, flatten, listed_circuits
 from .scheduling import Step, schedule, split_tracks
@@ -27,7 +28,7 @@ def select_layers(
     physical_qubits: Sequence[int] | None = None,
     max_layers: int = DEFAULT_MAX_LAYERS,
 ) -> tuple[list[QuantumCircuit], tuple[int, ...]]:
-    """One chain for the circuits, and few layers that all of them can be cut into.
+    """The circuits' qubits, and few layers that all of them can be cut into.
 
     Beyond ``max_layers``, the layers are full ones that hold every gate, and the idle layer.
     Mitigation assembles the others from their bricks.
@@ -36,7 +37,7 @@ def select_layers(
     circuits = listed_circuits(circuits)
     device = Device.of(backend)
     flats = [flatten(circuit, device.seconds) for circuit in circuits]
-    flats, chain = on_one_chain(flats, physical_qubits, device)
+    flats, chain = on_sites(flats, physical_qubits, device)
     as_written = flats
     waits = True
     is_unified = False
@@ -77,10 +78,19 @@ def _palette(
     circuits: Sequence[FlatCircuit], chain: Sequence[int], waits: bool
 ) -> tuple[Catalog, list[Step]]:
     """The distinct layers in order of first use; the idle layer if there is none."""
-    catalog = Catalog(Graph.path(len(chain)))
-    timelines = [catalog.timeline(flat, chain, waits=waits) for flat in circuits]
-    plan = schedule([track for timeline in timelines for track in split_tracks(timeline)])
-    return catalog, list(dict.fromkeys(step for steps in plan for step in steps)) or [frozenset()]
+    graph = gate_graph(circuits, chain)
+    catalog = Catalog(graph)
+
+    def distinct_steps(flats: Sequence[FlatCircuit]) -> list[Step]:
+        timelines = [catalog.timeline(flat, chain, waits=waits) for flat in flats]
+        plan = schedule([track for timeline in timelines for track in split_tracks(timeline)])
+        return list(dict.fromkeys(step for steps in plan for step in steps)) or [frozenset()]
+
+    options = [distinct_steps(circuits)]
+    if not graph.is_chain and any(map(can_reorder, circuits)):
+        rounds = colour_classes(graph)
+        options.append(distinct_steps([reordered(flat, chain, rounds) for flat in circuits]))
+    return catalog, min(options, key=len)
 
 
 def _covering_steps(catalog: Catalog) -> list[Step]:

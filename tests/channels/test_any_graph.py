@@ -13,7 +13,6 @@ from qiskit_tn_noise.numerics.light_cone import Marginals
 from qiskit_tn_noise.numerics.pauli import reverse_sites
 
 WIDTH = 4
-COMPLETE = Graph(WIDTH, rx.generators.complete_graph(WIDTH).edge_list())
 
 
 def random_bricks(seed, loss=0.0):
@@ -23,7 +22,7 @@ def random_bricks(seed, loss=0.0):
         qubits = rng.permutation(WIDTH)[: rng.integers(1, 3)].tolist()
         noise = SuperOp(random_quantum_channel(2 ** len(qubits), rank=2, seed=rng))
         noise = noise * (1 - loss * (step == 3))
-        bricks.append(brick_from_operation(noise, qubits, COMPLETE))
+        bricks.append(brick_from_operation(noise, qubits, WIDTH))
         whole = whole.compose(noise, qargs=qubits)
     return bricks, reverse_sites(PTM(whole).data.real, 4)
 
@@ -57,5 +56,5 @@ def test_colours_tiles_and_distances_on_a_grid():
     assert len(graph.distant_pairs()[0]) == 15 - 7
     assert graph.holds([4, 1]) and not graph.holds([2, 3]) and not graph.holds([6])
     tiling = Tiling(graph, [(0, 3), (1, 4), (2,), (5,)])
-    assert tiling.joints == [(0, 1), (1, 2), (2, 5), (3, 4), (4, 5)]
+    assert sorted(tiling.joints) == [(0, 1), (1, 2), (2, 5), (3, 4), (4, 5)]
     assert tiling.tile_graph.couplers == [(0, 1), (1, 2), (1, 3), (2, 3)]

@@ -132,18 +132,20 @@ def test_probabilities_match_a_density_matrix():
 
 
 def test_bad_layers_are_refused_by_cause():
-    measured, unbound, crossed, star = (QuantumCircuit(4) for _ in range(4))
+    measured, unbound, crossed = (QuantumCircuit(4) for _ in range(3))
     measured.measure_all()
     unbound.rx(Parameter("angle"), 0)
     crossed.cx(0, 2)
-    star.cx(0, [1, 2, 3])
-    for layer, cause in [
-        (measured, "measure"),
-        (unbound, "angle"),
-        (crossed, r"\[0, 2, 1, 3\] would be a chain"),
-        (star, "No order"),
+    for layer, edges, cause in [
+        (measured, None, "measure"),
+        (unbound, None, "angle"),
+        (crossed, [(0, 1)], r"sites \[\(0, 2\)\], which edges lacks"),
+        (crossed, [(0, 2), (3, 4)], r"from 0 to 3, not \(3, 4\)"),
+        (crossed, [(0, 2), (1, 1)], "two different sites"),
+        (crossed, [0, 2], "two different sites"),
+        (crossed, "02", "list of pairs"),
     ]:
         with pytest.raises(TNNoiseError, match=cause):
-            NoiseProfile(layer, Channel.from_local(4, []))
-    with pytest.raises(TNNoiseError, match="neighbours"):
-        Channel.from_local(3, [(CXGate(), [0, 2])])
+            NoiseProfile(layer, Channel.from_local(4, []), edges=edges)
+    with pytest.raises(TNNoiseError, match="two different ones"):
+        Channel.from_local(3, [(CXGate(), [2, 2])])

@@ -319,7 +319,7 @@ def test_dead_couplers_are_refused():
         ({"executor": 4}, "executor"),
         ({"colour": 1}, "no option 'colour'"),
         ({"physical_qubits": [0, 0]}, "physical_qubits"),
-        ({"physical_qubits": [1, 2]}, "not on the chain"),
+        ({"physical_qubits": [1, 2]}, "not among"),
         ({"folder": __file__}, "as a run folder"),
     ],
 )

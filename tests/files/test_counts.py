@@ -232,3 +232,12 @@ def test_limits(read, monkeypatch):
     monkeypatch.setattr(text, "MAX_TEXT_BYTES", 10)
     with pytest.raises(TNNoiseError, match="past the limit"):
         read(CLEAN)
+
+
+def test_a_file_may_name_couplers_without_a_gate(tmp_path):
+    path, fields = tmp_path / "ring.json", {"layer": qasm3.dumps(LAYER), "records": RECORDS}
+    path.write_text(json.dumps({**fields, "edges": [[1, 0], [0, 2], [1, 2]]}))
+    assert read_counts(path).edges == [(0, 1), (0, 2), (1, 2)]
+    path.write_text(json.dumps({**fields, "edges": [[0, 2]]}))
+    with pytest.raises(TNNoiseError, match="which edges lacks"):
+        read_counts(path)

@@ -73,7 +73,6 @@ def test_a_cut_keeps_the_part_of_each_term_on_the_chain():
 @pytest.mark.parametrize(
     ("result", "qubits", "cause"),
     [
-        ([layer_error([9, 4, 6])], [9, 6, 4], "not neighbours"),
         ([layer_error([9, 4, 6])], [9, 4, 5], r"did not cover the qubits \[5\]"),
         ([noise_learner.LayerError(brick_layer(2), [0, 1])], [0, 1], "not learned"),
         ([], [0], "non-empty"),
@@ -228,3 +227,25 @@ def test_other_states_are_refused():
     )
     with pytest.raises(TNNoiseError, match="PauliPreparationBasis"):
         io.from_process_tomography(experiment.run(analysis=None, shots=1).block_for_results())
+
+
+def test_a_real_learner_result_comes_in_and_goes_out_whole():
+    path = data_file("noise_learner_strasbourg.json")
+    if path is None:
+        pytest.skip("The real learner results are not part of the project.")
+    learned = json.loads(path.read_text(), cls=RuntimeDecoder)["data"]
+    with pytest.warns(TNNoiseWarning, match="none is assumed"):  # its layers leave out idle qubits
+        profile = io.read_noise_learner(path)
+    assert profile.physical_qubits == tuple(sorted({q for layer in learned for q in layer.qubits}))
+    assert not profile.graph.is_chain
+    export = io.to_pauli_lindblad(profile)
+    for layer, noise in zip(learned, export.noise, strict=True):
+        found = {
+            frozenset(zip((export.qubits[k] for k in where), letters, strict=True)): rate
+            for letters, where, rate in noise.to_sparse_list()
+        }
+        for label, rate in zip(layer.error.generators.to_labels(), layer.error.rates, strict=True):
+            term = frozenset(
+                (q, p) for q, p in zip(layer.qubits, label[::-1], strict=True) if p != "I"
+            )
+            assert found.get(term, 0) == pytest.approx(rate, abs=1e-12)

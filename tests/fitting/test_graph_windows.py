@@ -6,17 +6,26 @@ import numpy as np
 import pytest
 import rustworkx as rx
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import RZZGate
+from qiskit.circuit.library import CXGate, RZXGate, RZZGate
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SuperOp, random_quantum_channel
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
-from qiskit_tn_noise.channels import layer as layer_module
+from qiskit_tn_noise.channels.generators import all_terms
 from qiskit_tn_noise.channels.layer import sheet_tiling
 from qiskit_tn_noise.channels.operations import brick_from_operation
 from qiskit_tn_noise.channels.twirl import Twirl
+from qiskit_tn_noise.fitting.likelihood import window_likelihood
+from qiskit_tn_noise.fitting.likelihood.residuals import score_test
+from qiskit_tn_noise.fitting.likelihood.window_derivatives import far_paulis
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.local.local_fit import fit_local
-from qiskit_tn_noise.fitting.solver.layout import initial_parameters, lower_bounds
+from qiskit_tn_noise.fitting.solver.layout import (
+    families,
+    initial_parameters,
+    lower_bounds,
+    with_terms,
+)
+from qiskit_tn_noise.fitting.solver.sparse_matrix import SparseMatrix
 from qiskit_tn_noise.mitigation.measurement.plan import readout_flips
 from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.pauli import PAULIS
@@ -34,11 +43,16 @@ GRAPHS = {
     "grid": ([(0, 3), (1, 4), (2, 5), (1, 2), (3, 4)], [(0, 1), (4, 5)]),
     "pieces": ([(0, 3)], [(0, 1), (3, 4)]),
 }
+# At depth 32 a probability has a shot noise of 0.015 or so.
+TOLERANCES = {"exact": 1e-3, "lattice": 2e-3}
 
 
-@pytest.fixture(autouse=True)
-def layers_may_leave_the_chain(monkeypatch):
-    monkeypatch.setattr(layer_module, "_require_bound_chain", lambda layer: None)
+@pytest.fixture(params=["exact", "lattice"])
+def scheme(request, monkeypatch):
+    """Small graphs, where Qiskit can check them, through either scheme."""
+    if request.param == "lattice":
+        monkeypatch.setattr(window_likelihood, "_MOST_TRIPLES", -1)
+    return request.param
 
 
 def graph_and_layer(name):
@@ -52,9 +66,8 @@ def graph_and_layer(name):
 def blank_data(graph, layer, depths, count, rng):
     settings = design_settings([layer], count, states="pauli", depths=depths, graph=graph, seed=rng)
     bits = rng.integers(2, size=(len(settings), 3, graph.num_sites))
-    data = TomographyData.from_settings(layer, settings, Shots.from_bits(bits, graph.num_sites))
-    data.graph = graph
-    return data
+    shots = Shots.from_bits(bits, graph.num_sites)
+    return TomographyData.from_settings(layer, settings, shots, edges=graph.couplers)
 
 
 def uneven_noise(graph, layer, rng):
@@ -78,7 +91,7 @@ def uneven_noise(graph, layer, rng):
 
 @pytest.mark.parametrize("depth", [1, 4, 32])
 @pytest.mark.parametrize("name", GRAPHS)
-def test_windows_follow_a_density_matrix(name, depth):
+def test_windows_follow_a_density_matrix(name, depth, scheme):
     rng = np.random.default_rng(depth)
     graph, layer = graph_and_layer(name)
     operations = []
@@ -87,7 +100,7 @@ def test_windows_follow_a_density_matrix(name, depth):
         operations.append((0.997 * noise + 0.003 * lopsided, sites))
     data = blank_data(graph, layer, [depth], 2, rng)
     likelihood = WindowLikelihood(data, 0, np.zeros(len(data), dtype=int))
-    matrices = [brick_from_operation(*operation, graph).ptm for operation in operations]
+    matrices = [brick_from_operation(*each, graph.num_sites).ptm for each in operations]
     predicted = likelihood.predict(matrices, SPAM.ideal(graph.num_sites))
 
     def turn(state, unitaries):
@@ -107,7 +120,7 @@ def test_windows_follow_a_density_matrix(name, depth):
         state = turn(state, rotations.BASIS_UNITARIES[settings.bases[index]] @ twirls[-1])
         for window, probabilities in zip(likelihood.windows, predicted, strict=True):
             exact = state.probabilities(list(window.sites[::-1]))
-            np.testing.assert_allclose(probabilities[index], exact, atol=1e-3)
+            np.testing.assert_allclose(probabilities[index], exact, atol=TOLERANCES[scheme])
 
 
 @pytest.mark.parametrize("name", ["square", "triangle"])
@@ -125,16 +138,75 @@ def test_gradient_where_two_tiles_share_two_joints(name):
         assert (up - down) / 2 / (gradient @ step) == pytest.approx(1, abs=2e-3)
 
 
+def random_model(graph, layer, rng):
+    blank = initial_parameters(graph, [layer], "local", None)
+    values = rng.normal(0, 0.001, len(blank.values))
+    rates = np.abs(values) / 5 + blank.values / 4
+    return replace(blank, values=np.where(lower_bounds(blank) == 0, rates, values))
+
+
+@pytest.mark.parametrize("name", ["square", "triangle", "branch", "grid", "pieces"])
+def test_the_lattice_gradient_is_nearly_that_of_its_loss(name, monkeypatch):
+    monkeypatch.setattr(window_likelihood, "_MOST_TRIPLES", -1)
+    rng = np.random.default_rng(0)
+    graph, layer = graph_and_layer(name)
+    model = random_model(graph, layer, rng)
+    truth = NoiseProfile(layer, model.channels(), spam=model.spam(), edges=graph.couplers)
+    data = sample(truth, blank_data(graph, layer, [1, 3, 8], 300, rng).settings, 250, rng)
+    likelihood = WindowLikelihood(data, 0, np.zeros(len(data), dtype=int))
+    slope, survey = likelihood.survey(model)
+    # The scores of terms that the model has already are its gradient.
+    for index, (slot, span) in enumerate(zip(model.slots, model.spans, strict=True)):
+        turns = [term for term in slot.terms if term[0] == "H"]
+        scores = survey.unused_terms[index][0][[all_terms(slot.width).index(t) for t in turns]]
+        own = slope.gradient[span][[slot.terms.index(term) for term in turns]]
+        assert np.linalg.norm(scores - own) < 0.25 * np.linalg.norm(own)
+    stds = (SparseMatrix.from_blocks(slope.blocks, len(model.values)).diagonal + 1e4) ** -0.5
+    # The gradient lacks terms of second order in the joints, which are weak here.
+    for family in sorted(set(families(model))):
+        steps = 0.3 * stds * (families(model) == family) * rng.normal(size=(4, len(stds)))
+        up, down = (
+            np.array([likelihood.loss(replace(model, values=model.values + s)) for s in signed])
+            for signed in (steps, -steps)
+        )
+        expected = (up - down) / 2
+        assert np.linalg.norm(steps @ slope.gradient - expected) < 0.25 * np.linalg.norm(expected)
+
+
+def test_a_rotation_on_three_sites_and_a_missing_jump_are_seen(scheme):
+    rng = np.random.default_rng(1)
+    graph, layer = graph_and_layer("grid")
+    model = random_model(graph, layer, rng)
+    place = next(k for k, slot in enumerate(model.slots) if slot.sites == (1, 4))
+    other = with_terms(model, {place: ["D:XY+iZX"]})
+    other.values[other.spans[place].stop - 1] = 0.02
+    ladder = [(CXGate(), [0, 1]), (RZXGate(0.06), [1, 2]), (CXGate(), [0, 1])]
+    bricks = [*other.channels()[0].bricks, *Channel.from_local(6, ladder).bricks]
+    truth = NoiseProfile(layer, Channel(6, bricks=bricks), spam=model.spam())
+    data = sample(truth, blank_data(graph, layer, [1, 2], 400, rng).settings, 20_000, rng)
+    likelihood = WindowLikelihood(data, 0, np.zeros(len(data), dtype=int))
+    survey = likelihood.survey(model)[1]
+    found = []
+    for number, moments in survey.far_rotations.items():
+        window = likelihood.windows[number]
+        for label, *test in zip(far_paulis(graph, window)[0], *score_test(moments), strict=True):
+            found.append((*test, sorted(zip(window.sites, label, strict=True))))
+    _, angle, letters = min(found)
+    assert letters == [(0, "Z"), (1, "Z"), (2, "X"), *letters[3:]]
+    assert abs(angle) == pytest.approx(0.06, rel=0.2)
+    total, squares = survey.unused_terms[place]
+    jump = all_terms(2).index("D:XY+iZX")
+    assert -total[jump] / np.sqrt(squares[jump]) > 3.5
+
+
 @pytest.mark.parametrize("name", ["branch", "ring", "grid"])
-def test_a_fit_finds_the_zz_of_every_coupler_within_its_bars(name):
+def test_a_fit_finds_the_zz_of_every_coupler_within_its_bars(name, scheme):
     rng = np.random.default_rng(0)
     graph, layer = graph_and_layer(name)
     operations, angles = uneven_noise(graph, layer, rng)
-    bricks = [brick_from_operation(*operation, graph) for operation in operations]
-    truth = NoiseProfile(layer, Channel(graph.num_sites, bricks=bricks))
+    truth = NoiseProfile(layer, Channel.from_local(graph.num_sites, operations))
     settings = blank_data(graph, layer, DEFAULT_DEPTHS, 900, rng).settings
     data = sample(truth, settings, 250, rng)
-    data.graph = graph
     profile = fit_local(data, progress=False).profile
     assert profile.report.quality == "good"
     fitted, scores = profile.parameters, []
@@ -153,6 +225,9 @@ LATTICES = {
     "square": rx.generators.grid_graph(4, 4),
     "heavy-hex": rx.generators.heavy_hex_graph(3),
     "star": rx.generators.star_graph(6),
+    "wide square": rx.generators.grid_graph(7, 5),
+    "complete": rx.generators.complete_graph(4),
+    "shuffled": rx.undirected_gnm_random_graph(30, 45, seed=1),
 }
 
 

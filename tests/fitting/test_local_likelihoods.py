@@ -135,13 +135,13 @@ def test_sparse_algebra_matches_dense(graph):
         indices, root = order.reshape(20, 17)[list(edge)].ravel(), rng.normal(size=(34, 50)) / 3
         blocks.append(Block(indices, root @ root.T))
         dense[np.ix_(indices, indices)] += root @ root.T
-    matrix, gradient = SparseMatrix.from_blocks(blocks, order) * 2.0, 9 * rng.normal(size=size)
+    matrix, gradient = SparseMatrix.from_blocks(blocks, size) * 2.0, 9 * rng.normal(size=size)
     dense *= 2
     factor = matrix.inverse().factor(size, rng)
     np.testing.assert_allclose(factor.T @ factor, np.linalg.inv(dense), atol=1e-12)
     np.testing.assert_allclose(matrix.inverse().diagonal(), np.diag(np.linalg.inv(dense)))
     lowest = np.where(rng.random(size) < 0.7, -0.1, -np.inf)
-    step = matrix.minimize(gradient, lowest)
+    step = matrix.minimize(gradient, lowest, small_gain=0)
     slope, held = gradient + dense @ step, step == lowest
     assert held.any() and (step >= lowest).all() and (slope[held] > 0).all()
     np.testing.assert_allclose(slope[~held], 0, atol=1e-8)

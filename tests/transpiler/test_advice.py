@@ -173,13 +173,12 @@ def test_advice_on_a_circuit_that_was_routed_off_a_chain():
     backend, star = fake("FakeGuadalupeV2"), QuantumCircuit(4)
     star.cx(0, [1, 2, 3])
     isa = transpile(star, backend, initial_layout=[1, 0, 2, 4])
-    with pytest.raises(TNNoiseError, match=r"not on a chain.*in place of any other transpiling"):
-        LayerTomography.for_circuits(isa, backend)
+    assert LayerTomography.for_circuits(isa, backend).physical_qubits == (0, 1, 2, 4)
     with pytest.raises(TNNoiseError, match=r"already transpiled.*as it was before"):
         transpile_to_chain(isa, backend)
     checked_cut(transpile_to_chain(star, backend), backend=backend)
     chain = best_chain(backend, 4)
-    with pytest.raises(TNNoiseError, match=r"not on the chain.*before any transpiling"):
+    with pytest.raises(TNNoiseError, match=r"not among.*initial_layout"):
         checked_cut(transpile(pair(), backend, initial_layout=[0, 1]), physical_qubits=chain)
     checked_cut(transpile_to_chain(pair(), backend, physical_qubits=chain), physical_qubits=chain)
 

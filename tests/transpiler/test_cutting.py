@@ -247,8 +247,6 @@ def _branch(circuit):
         (lambda c: c.reset(1), "'reset' on qubit 1"),
         (lambda c: c.initialize([0, 1], 1), "in 'initialize'"),
         (_branch, "Control flow.*if_else"),
-        (lambda c: c.cx(1, 3), r"qubit 1 has gates with qubits \[0, 2, 3\].*transpile_to_chain"),
-        (lambda c: c.cx(0, 3), "ring.*transpile_to_chain"),
         (lambda c: c.rzz(Parameter("t"), 0, 1), "unbound parameter"),
         (lambda c: c.delay(Parameter("t"), 0), "unbound duration"),
         (lambda c: c.append(Gate("opaque", 2, []), [0, 1]), "no matrix"),
@@ -267,5 +265,5 @@ def test_uncoupled_and_missing_qubits_are_refused():
         Template([brick_layer(2)], [0, 2], fake("FakeTorino"))
     with pytest.raises(TNNoiseError, match="no qubit 133"):
         Template([], [133], fake("FakeTorino"))
-    with pytest.raises(TNNoiseError, match=r"qubits \[3\], which are not on the chain"):
+    with pytest.raises(TNNoiseError, match=r"qubits \[3\], which are not among"):
         cut_circuit(brick_layer(4), physical_qubits=[0, 1, 2])

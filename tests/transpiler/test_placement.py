@@ -103,8 +103,7 @@ def test_several_circuits_share_a_chain_and_layers():
     layers, chain = select_layers([left, right])
     assert (len(layers), chain) == (2, (0, 1, 3, 5))
     left.cz(3, 4)
-    with pytest.raises(TNNoiseError, match=r"not on one chain.*together"):
-        select_layers([left, right])
+    assert select_layers([left, right])[1] == (0, 1, 3, 4, 5)
 
 
 def test_beyond_max_layers_full_and_idle_layers_are_learned():

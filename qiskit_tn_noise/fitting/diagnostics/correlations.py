@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ...numerics.graph import Graph
+from ...numerics.graph import Graph, Tiling
 from ...tomography.data import TomographyData
 from ..likelihood.residuals import tail
 from .findings import CROSSTALK
@@ -14,7 +14,7 @@ from .misses import Miss
 
 # Enough shots for any correlation worth knowing of, and a bound on the n^2 cost.
 _MOST_SHOTS_CORRELATED = 2_000_000
-# The widest window has six sites, so this many couplers lie between its ends at most.
+# A tolerated rotation leaves traces on three tiles, with at most this many couplers between sites.
 _REACH = 5
 
 
@@ -23,16 +23,35 @@ class Covariances:
 
     Attributes:
         first, second: The sites of each pair.
-        near: Which pairs a window may hold. The others are predicted to be independent.
+        near: Which pairs a window holds. The others are predicted to be independent.
         values: Shape ``(settings, near pairs)``.
+        slack: For each pair and each repeat, how far the prediction may be off.
     """
 
-    def __init__(self, graph: Graph, num_settings: int) -> None:
+    def __init__(self, graph: Graph, num_settings: int, windows: Sequence[Sequence[int]]) -> None:
         self.first, self.second = graph.distant_pairs()
-        self.near = graph.distances[self.first, self.second] <= _REACH
+        together = np.zeros((graph.num_sites,) * 2, dtype=bool)
+        for sites in windows:
+            together[np.ix_(sites, sites)] = True
+        self.near = together[self.first, self.second]
         pairs = zip(self.first[self.near].tolist(), self.second[self.near].tolist(), strict=True)
         self._columns = {frozenset(pair): column for column, pair in enumerate(pairs)}
         self.values = np.zeros((num_settings, len(self._columns)), dtype=np.float32)
+        self.slack = np.zeros(len(self.first))
+        self.excusable = graph.distances[self.first, self.second] <= _REACH
+
+    def allow_for_joints(self, tiling: Tiling, noise: Sequence[np.ndarray]) -> None:
+        """Allow for what two coherent joints pass on through a tile, which no pair sees."""
+        count = len(tiling.tiles)
+        angles = np.zeros((count, count))
+        for sites, ptm in zip(tiling.joints, noise[count:], strict=True):
+            first, second = (tiling.tile_of[site] for site in sites)
+            # A rotation has eight entries of the size of its angle.
+            angles[first, second] += np.linalg.norm(ptm - np.diag(ptm.diagonal())) / np.sqrt(8)
+        angles += angles.T
+        tile_of = np.array([tiling.tile_of[site] for site in range(tiling.graph.num_sites)])
+        # Bits have a quarter of the covariance of signs.
+        self.slack = (angles @ angles)[tile_of[self.first], tile_of[self.second]] / 4
 
     def store(
         self, settings: np.ndarray | slice, sites: Sequence[int], probabilities: np.ndarray
@@ -73,7 +92,8 @@ def check_distant_pairs(
             expected = total * variances[first] * variances[second]
             # With fewer expected coincidences, a covariance is far from Gaussian.
             usable = expected >= 3
-            squares += usable * (measured * total) ** 2 / np.maximum(expected, 3) * (1 - 1 / total)
+            spread = np.maximum(expected, 3) + (predicted.slack * depth * total) ** 2
+            squares += usable * (measured * total) ** 2 / spread * (1 - 1 / total)
             used += usable
             excess += usable * (measured**2 - expected / total**2)
         # Chi-squared is a little too narrow for counts; the factor allows for that.
@@ -82,4 +102,4 @@ def check_distant_pairs(
         decays = 4 * np.sqrt(np.maximum(excess, 0) / np.maximum(used, 1)) / data.depths.max()
         for pair in np.flatnonzero(used):
             test = p_values[pair], CROSSTALK, layer, (first[pair], second[pair]), depth
-            verdict.add(*test, miss=Miss(decay=decays[pair]), excusable=near[pair])
+            verdict.add(*test, miss=Miss(decay=decays[pair]), excusable=predicted.excusable[pair])

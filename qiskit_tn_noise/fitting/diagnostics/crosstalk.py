@@ -7,12 +7,12 @@ import numpy as np
 
 from ...channels.generators import generators
 from ...channels.twirl import Twirl
-from ...numerics.graph import Graph
 from ...numerics.pauli import COMMUTATION, LETTERS, batch_kron
 from ..likelihood.mean_field import Batch
-from ..likelihood.residuals import NUM_MOMENTS, score_moments, score_test
+from ..likelihood.residuals import score_moments, score_test
+from ..likelihood.surveys import Survey
 from ..likelihood.window_derivatives import far_paulis
-from ..likelihood.window_likelihood import Survey, WindowLikelihood
+from ..likelihood.window_likelihood import WindowLikelihood
 from .findings import CROSSTALK
 from .goodness import FALSE_ALARM, Verdict
 from .misses import Miss
@@ -21,8 +21,9 @@ from .misses import Miss
 _LARGEST_HARMLESS_ANGLE = 0.15
 # The fit takes in such an error's mean effect. This part of it is left for a given circuit.
 _LEFT_BY_THE_FIT = 0.1
-# Each setting has a score for every two one-site Paulis. This many at once take 16 MB an array.
-_MOST_PAIR_SCORES = 2_000_000
+# On a lattice, rotations are sought between sites up to this many couplers apart. That keeps the
+# cost linear. The test of correlated outcomes still covers every pair.
+_LATTICE_REACH = 3
 
 
 def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, survey: Survey) -> None:
@@ -69,13 +70,20 @@ def _is_twirled_away(letters: dict[int, str], twirl: Twirl) -> bool:
     return bool((np.prod(signs, axis=0) < 0).any())
 
 
+def pairs_to_test(windows: WindowLikelihood) -> np.ndarray:
+    """The pairs of sites ``(pairs, 2)`` that are not neighbours, and may still turn each other."""
+    graph = windows.data.graph
+    pairs = np.transpose(graph.distant_pairs())
+    return pairs if windows.scheme.is_exact else pairs[graph.distances[*pairs.T] <= _LATTICE_REACH]
+
+
 def distant_rotation_scores(
-    batch: Batch, counts: list[np.ndarray], predicted: list[np.ndarray]
+    batch: Batch, counts: list[np.ndarray], predicted: list[np.ndarray], pairs: np.ndarray
 ) -> np.ndarray:
     """Evidence that one site's state turns another, from each tile's counts and probabilities.
 
     A rotation about ``P_i Q_j`` turns site i about P by an angle proportional to ``<Q_j>``. The
-    result holds the ``score_moments``, ``(moments, 3 sites, 3 sites)``, of each ``(i, P), (j, Q)``.
+    result holds the ``score_moments``, ``(moments, pairs, P, Q)``, of each pair ``(i, j)``.
 
     Index legend: s setting, t repeat, z outcome, k one-site Pauli.
     """
@@ -92,42 +100,45 @@ def distant_rotation_scores(
         turned = np.tensordot(path, turns, (2, 2))
         responses.append(turned @ np.stack(effects[::-1], axis=1).mT)  # s t k z
         fields.append(path[..., entries])
-    field = np.concatenate(fields, axis=2)
-    moments = np.zeros((NUM_MOMENTS, field.shape[2], field.shape[2]))
-    size = max(1, _MOST_PAIR_SCORES // field.shape[2] ** 2)
-    for part in (slice(start, start + size) for start in range(0, len(field), size)):
-        by_tile = [
-            _turn_scores(response[part], field[part], observed[part], p[part])
-            for response, observed, p in zip(responses, counts, predicted, strict=True)
-        ]
-        slopes, expected = np.concatenate(by_tile, axis=2)
-        # The same rotation turns site j by the state of site i.
-        moments += score_moments(slopes + slopes.mT, expected + expected.mT)
-    in_site_order = np.argsort(np.repeat(np.concatenate(batch.tiling.tiles), 3), kind="stable")
-    return moments[:, in_site_order[:, None], in_site_order]
+    tiles = batch.tiling.tiles
+    count = len(batch.settings)
+    field = np.concatenate(fields, axis=2).reshape(count, batch.depth, -1, 3)
+    place = np.argsort(np.concatenate(tiles))
+    scores = np.zeros((2, count, len(pairs), 3, 3))
+    for sites, response, observed, p in zip(tiles, responses, counts, predicted, strict=True):
+        for offset, site in enumerate(sites):
+            own, side = np.nonzero(pairs == site)
+            others = field[:, :, place[pairs[own, 1 - side]]].reshape(count, batch.depth, -1)
+            found = _turn_scores(response[:, :, 3 * offset : 3 * offset + 3], others, observed, p)
+            found = found.reshape(2, count, 3, len(own), 3).swapaxes(2, 3)
+            # The same rotation turns each of the two sites by the state of the other.
+            scores[:, :, own] += np.where(side[:, None, None], found.mT, found)
+    return score_moments(*scores)
 
 
 def _turn_scores(
     response: np.ndarray, field: np.ndarray, observed: np.ndarray, predicted: np.ndarray
 ) -> np.ndarray:
-    """The slope and its variance, ``(2, s, k, j)``, for a tile's turn k by each site's Pauli j."""
+    """The slope and its variance, ``(2, s, k, j)``, for a site's turn k by others' Paulis j."""
     shots = observed.sum(axis=1, keepdims=True)
     count, depth, terms, outcomes = response.shape
-    change = (response.reshape(count, depth, -1).mT @ field).reshape(count, terms, outcomes, -1)
+    change = (response.reshape(count, depth, -1).mT @ field).reshape(
+        count, terms, outcomes, field.shape[2]
+    )
     weights = 1 / (np.maximum(predicted, 0) + 5 / shots)
     scatter = weights**2 * (shots * np.maximum(predicted, 0) + observed) / 2
     slopes = np.einsum("skzj,sz->skj", change, weights * (observed - shots * predicted))
     return np.array([slopes, np.einsum("skzj,sz->skj", change**2, scatter)])
 
 
-def check_distant_rotations(verdict: Verdict, graph: Graph, layer: int, scores: np.ndarray) -> None:
-    """Judge summed ``distant_rotation_scores``, for every two sites that are not neighbours."""
-    n = graph.num_sites
-    p_values, angles = (x.reshape(n, 3, n, 3).swapaxes(1, 2) for x in score_test(scores))
-    for a, b in np.transpose(graph.distant_pairs()).tolist():
-        best = p_values[a, b].argmin()
-        miss = Miss.of_rotation(angles[a, b].flat[best])
-        verdict.add(9 * p_values[a, b].flat[best], CROSSTALK, layer, (a, b), miss=miss)
+def check_distant_rotations(
+    verdict: Verdict, pairs: np.ndarray, layer: int, scores: np.ndarray
+) -> None:
+    """Judge summed ``distant_rotation_scores``."""
+    for sites, p_values, angles in zip(pairs.tolist(), *score_test(scores), strict=True):
+        best = p_values.argmin()
+        miss = Miss.of_rotation(angles.flat[best])
+        verdict.add(9 * p_values.flat[best], CROSSTALK, layer, sites, miss=miss)
 
 
 @cache

@@ -60,10 +60,16 @@ class _Test(NamedTuple):
 
 @dataclass
 class Verdict:
-    """Judges tests together. ``same_data`` says that the model was fitted to the same run."""
+    """Judges tests together.
+
+    Attributes:
+        same_data: Whether the model was fitted to the same run.
+        dead_gates: The layer and sites of each gate whose outcomes are not to be tested.
+    """
 
     physical_qubits: Sequence[int]
     same_data: bool = True
+    dead_gates: Sequence[tuple[int, tuple[int, ...]]] = ()
     _checks: list[FitCheck] = field(default_factory=list)
     _tests: list[_Test] = field(default_factory=list)
     _misses: dict[tuple[int | None, tuple[int, ...]], Miss] = field(default_factory=dict)
@@ -200,6 +206,8 @@ class Verdict:
         return [self.physical_qubits[site] for site in sites]
 
     def _is_excused(self, test: _Test) -> bool:
+        if any(k == test.layer and set(own) & set(test.sites) for k, own in self.dead_gates):
+            return True
         return test.excusable and all((test.layer, site) in self._excused for site in test.sites)
 
     def _misfits(self, failed: list[_Test]) -> tuple[Misfit, ...]:

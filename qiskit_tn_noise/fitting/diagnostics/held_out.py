@@ -137,7 +137,7 @@ class HeldOut:
             verdict.compare(Comparison(name, tuple(run), *arrays, fitted * len(run), draws))
         # The covariance of sites that share no window is known only if no gates can link them.
         if max(map(len, layer_blocks(data.layers[self.layer]))) <= 2 or len(self.windows) == 1:
-            covariances = Covariances(data.graph, len(data))
+            covariances = Covariances(data.graph, len(data), self.windows)
             for run, whole in zip(self.windows, self.predicted, strict=True):
                 covariances.store(slice(None), run, whole)
             check_distant_pairs(verdict, data, name, covariances)

@@ -9,18 +9,19 @@ from ...channels.parameters import SPAM_TERMS, Parameters
 from ...channels.spam import SPAM
 from ...numerics.graph import Sites
 from ...numerics.pauli import batch_kron
+from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
 from ..likelihood.mean_field import Batch
 from ..likelihood.residuals import NUM_MOMENTS, score_test
-from ..likelihood.threads import thread_map
+from ..likelihood.surveys import Survey
 from ..likelihood.tile_windows import by_tile
-from ..likelihood.window_likelihood import Survey, WindowLikelihood
+from ..likelihood.window_likelihood import WindowLikelihood
 from ..solver.layout import lower_bounds, spam_indices
 from ..solver.newton import newton_step
 from ..solver.priors import Prior
 from ..solver.sparse_matrix import SparseMatrix
 from .correlations import Covariances, check_distant_pairs
-from .crosstalk import check_distant_rotations, distant_rotation_scores
+from .crosstalk import check_distant_rotations, distant_rotation_scores, pairs_to_test
 from .findings import DRIFT, NOT_CONVERGED
 from .goodness import Comparison, Verdict, too_few_to_hold_out
 from .leakage import measure_leaks
@@ -51,29 +52,35 @@ def check_layer(
     ideal = [np.empty((len(data), 2**tile.width)) for tile in tiles]
     tile_shares = partial(by_tile, windows.tiling, windows.windows)
     tile_counts = tile_shares(windows.counts)
-    covariances = Covariances(data.graph, len(data))
+    covariances = Covariances(
+        data.graph, len(data), [w.sites for w in (*windows.scheme.triples, *windows.windows)]
+    )
+    distant = pairs_to_test(windows)
 
     def predict(task: tuple[np.ndarray, Batch]) -> np.ndarray | float:
         indices, batch = task
-        triples = batch.triple_outcomes(windows.triples)
-        pairs = batch.pair_outcomes(windows.windows, triples)
+        found = windows.scheme.outcomes(batch)
+        pairs = found[-len(predicted) :]
         for result, probabilities in zip(predicted, pairs, strict=True):
             result[indices] = probabilities
         for number, result in enumerate(ideal):
             result[indices] = batch.ideal_outcomes(number)
-        for window, probabilities in [*triples.items(), *zip(windows.windows, pairs, strict=True)]:
+        triples = windows.scheme.triples[: len(found) - len(pairs)]
+        for window, probabilities in zip(triples + windows.windows, found, strict=True):
             covariances.store(indices, window.sites, probabilities)
-        if variants or data.num_qubits < 3:
+        if variants or not len(distant):
             return 0.0
         own = [counts[indices] for counts in tile_counts]
-        return distant_rotation_scores(batch, own, tile_shares(pairs))
+        return distant_rotation_scores(batch, own, tile_shares(pairs), distant)
 
-    scores = np.zeros((NUM_MOMENTS, 3 * data.num_qubits, 3 * data.num_qubits))
+    scores = np.zeros((NUM_MOMENTS, len(distant), 3, 3))
     for fold, model in enumerate(by_fold):
         scores += sum(thread_map(predict, windows.batches(*model, windows.folds == fold)))
-    check_distant_rotations(verdict, data.graph, windows.layer, scores)
+    check_distant_rotations(verdict, distant, windows.layer, scores)
     others = [windows.predict(*model) for model in variants]
     for number, window in enumerate(windows.windows):
+        if len(window.tiles) == 1 and windows.tiling.joints_at[window.tiles[0]]:
+            continue  # the windows of two tiles hold it
         noiseless = reduce(batch_kron, [ideal[tile][..., None] for tile in window.tiles])[..., 0]
         arrays = (data.depths, windows.counts[number], predicted[number], noiseless)
         draws = [other[number] for other in others]
@@ -84,6 +91,8 @@ def check_layer(
         draws = [draw[number] for draw in tile_draws]
         verdict.compare_decay(Comparison(windows.layer, tiles[number].sites, *arrays, 0.0, draws))
         verdict.allow_for(measure_leaks(windows.layer, tiles[number], *arrays[:3]))
+    if not windows.scheme.is_exact:
+        covariances.allow_for_joints(windows.tiling, by_fold[0][0])
     check_distant_pairs(verdict, data, windows.layer, covariances)
 
 

@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 from numba import njit
 
+from ...numerics.threads import thread_map
 from ...tomography.shots import Shots
 from .simd import combine
-from .threads import thread_map
 
 # The split is fixed, so that the result does not depend on the number of threads.
 _SHARDS = 8

@@ -9,13 +9,13 @@ from ...channels.parameters import Parameters
 from ...channels.spam import SPAM
 from ...numerics.bricks import Brick
 from ...numerics.light_cone import LightCone
+from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
 from ..solver.layout import families, spam_indices
 from ..solver.newton import Slope
 from ..solver.sparse_matrix import Block
 from .input_states import input_states
 from .site_windows import FLOOR, given_overlap, window_losses, windows
-from .threads import thread_map
 
 
 class NoisyGate(NamedTuple):

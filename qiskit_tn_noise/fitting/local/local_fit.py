@@ -23,7 +23,8 @@ from ..diagnostics.local_checks import check_calibration, check_convergence
 from ..likelihood.detectors import DetectorLikelihood
 from ..solver.layout import with_terms
 from ..solver.newton import ROUGH, Likelihood, descend, moved, newton_step, total_slope
-from ..solver.priors import Prior, covariance_factor, fitted_prior, wide_prior
+from ..solver.priors import Prior, Scatter, covariance_factor, fitted_prior, wide_prior
+from .dead_parts import DeadParts
 from .shallow_model import ShallowModel
 from .sheet_model import SheetModel
 
@@ -31,6 +32,8 @@ from .sheet_model import SheetModel
 _ROUNDS_OF_TERMS = 3
 # Standard errors by which noise within a layer must predict better to be kept.
 _WORTH_KEEPING = 1.0
+# Up to this width, sending a batch of settings to a worker takes as long as its windows do.
+_WIDEST_IN_ONE_TASK = 8
 
 
 class LocalResult(NamedTuple):
@@ -38,6 +41,7 @@ class LocalResult(NamedTuple):
 
     profile: NoiseProfile
     findings: Findings
+    dead: DeadParts
 
 
 def fit_local(
@@ -57,9 +61,11 @@ def fit_local(
         spam: Taken as exact, in place of the data's calibration.
         seed: Seeds the sketch of a large covariance. The values do not depend on it.
         progress: Whether to show a progress bar.
-        executor: Runs the fit as one task, since the layers share SPAM.
+        executor: Runs the windows of a large fit, a batch of settings in each task. A small fit is
+            one task.
     """
-    if executor is not None:
+    are_sheets = all(map(is_one_sheet, data.layers))
+    if executor is not None and (not are_sheets or data.num_qubits <= _WIDEST_IN_ONE_TASK):
         task = executor.submit(fit_local, data, model=model, spam=spam, seed=seed, progress=False)
         return task.result()
     notes = []
@@ -68,10 +74,14 @@ def fit_local(
         source = "ideal"
         spam = SPAM.ideal(data.num_qubits)
         notes.append("There was no calibration, so SPAM is taken as ideal.")
+    dead = DeadParts.find(data, spam) if are_sheets else DeadParts()
+    data = dead.scrambled(data)
+    if sentence := dead.sentence(data.physical_qubits):
+        notes.append(sentence)
     # The work is spread over threads already, and its matrices are too small for more.
     with threadpool_limits(1), progress_bar("Fitting", progress) as bar:
-        if all(map(is_one_sheet, data.layers)):
-            fit = _Fit(data, SheetModel(data, model, spam), bar.update)
+        if are_sheets:
+            fit = _Fit(data, SheetModel(data, model, spam, executor), bar.update, dead)
         else:
             fit = _best_shallow_fit(data, model, spam, bar.update, notes)
         verdict = fit.verdict()
@@ -82,7 +92,11 @@ def fit_local(
         source,
         notes=(*notes, *verdict.notes()),
         history={"loss": fit.history},
-        details={"shots": data.num_shots, "parameters": len(fit.parameters.values)},
+        details={
+            "shots": data.num_shots,
+            "parameters": len(fit.parameters.values),
+            **dead.details(data.physical_qubits),
+        },
         **findings.report_fields(),
     )
     profile = NoiseProfile(
@@ -90,11 +104,12 @@ def fit_local(
         parameters.channels(),
         spam=parameters.spam(),
         physical_qubits=data.physical_qubits,
+        edges=data.edges,
         report=report,
         parameters=parameters,
         metadata=data.metadata,
     )
-    return LocalResult(profile, findings)
+    return LocalResult(profile, findings, dead)
 
 
 def _best_shallow_fit(
@@ -103,11 +118,11 @@ def _best_shallow_fit(
     """Noise follows the whole layer, or each gate if held-out settings ask for that."""
     plain = ShallowModel(data, model, spam, within=False)
     richer = ShallowModel(data, model, spam, within=True)
-    plain_fit = _Fit(data, plain, on_step)
+    plain_fit = _Fit(data, plain, on_step, DeadParts())
     if richer.is_too_deep():
         notes.append("The layer is too deep for noise after each gate, so all noise follows it.")
     elif len(richer.start.slots) > len(plain.start.slots):
-        richer_fit = _Fit(data, richer, on_step)
+        richer_fit = _Fit(data, richer, on_step, DeadParts())
         plain_losses = plain.held_out_losses(plain_fit.without_folds)
         richer_losses = richer.held_out_losses(richer_fit.without_folds)
         if advantage(plain_losses, richer_losses) > _WORTH_KEEPING:
@@ -146,6 +161,9 @@ class Model(Protocol):
     def error_scale(self, findings: Findings) -> float:
         """Make the Fisher matrix fit for error bars, and return a factor on their variances."""
 
+    def shaken_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+        """Rows whose squares sum to the gradient's covariance, unless that is the Fisher matrix."""
+
     def after_layers(self, parameters: Parameters) -> Parameters:
         """The same noise as channels that follow the ideal layers."""
 
@@ -153,13 +171,16 @@ class Model(Protocol):
 class _Fit:
     """The most likely parameters of a model, under a prior that is fitted along with them."""
 
-    def __init__(self, data: TomographyData, model: Model, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, data: TomographyData, model: Model, on_step: Callable[[], object], dead: DeadParts
+    ) -> None:
+        self._dead = dead
         self._data = data
         self._model = model
         self._on_step = on_step
         self._detectors = DetectorLikelihood(data) if model.start.fixed_spam is None else None
         self._parts = model.parts + ([] if self._detectors is None else [self._detectors])
-        self.parameters = model.start
+        self.parameters = dead.erasing(model.start)
         self.history: list[float] = []
         for tolerance in model.stages():
             self._descend(wide_prior(self.parameters, self._frozen), tolerance)
@@ -168,7 +189,9 @@ class _Fit:
                 slope = total_slope(self._parts, self.parameters, refresh)
                 self._prior = fitted_prior(self.parameters, *slope, self._frozen)
                 self._descend(self._prior, model.tolerance)
-            additions = model.wanted_terms(self.parameters)
+            wanted = model.wanted_terms(self.parameters)
+            slots = self.parameters.slots
+            additions = {k: new for k, new in wanted.items() if slots[k][:2] not in dead.gates}
             if not additions or not rounds_left:
                 break
             self.parameters = with_terms(self.parameters, additions)
@@ -178,9 +201,8 @@ class _Fit:
 
     @property
     def _frozen(self) -> np.ndarray:
-        if self._detectors is None:
-            return np.zeros(len(self.parameters.values), dtype=bool)
-        return self._detectors.unseen(self.parameters)
+        held = self._dead.held(self.parameters)
+        return held if self._detectors is None else held | self._detectors.unseen(self.parameters)
 
     def _descend(self, prior: Prior, tolerance: float) -> None:
         def on_step(loss: float) -> None:
@@ -204,7 +226,7 @@ class _Fit:
         return results
 
     def verdict(self) -> Verdict:
-        verdict = Verdict(self._data.physical_qubits)
+        verdict = Verdict(self._data.physical_qubits, dead_gates=self._dead.gates)
         check_convergence(verdict, self.parameters, self._gradient, self._fisher, self._prior)
         self._model.check(verdict, self.parameters, self.without_folds)
         if self._detectors is not None:
@@ -216,7 +238,13 @@ class _Fit:
         """The parameters of the profile."""
         weight = 1 / self._model.error_scale(findings)
         gradient, fisher = total_slope(self._parts, self.parameters, refresh=False)
+        scatter = None
+        if rows := self._model.shaken_gradients(self.parameters):
+            calibration = (
+                self._detectors.slope(self.parameters, True).blocks if self._detectors else []
+            )
+            scatter = Scatter(np.concatenate(rows), calibration)
         factor = covariance_factor(
-            self.parameters, gradient * weight, fisher * weight, self._frozen, rng
+            self.parameters, gradient * weight, fisher * weight, self._frozen, rng, scatter
         )
         return self._model.after_layers(replace(self.parameters, factor=factor))

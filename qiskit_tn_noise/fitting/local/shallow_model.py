@@ -98,6 +98,9 @@ class ShallowModel:
             layer.damping = 0
         return max(1.0, findings.reduced_chi_squared or 1) if findings.problems else 1.0
 
+    def shaken_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+        return []
+
     def after_layers(self, parameters: Parameters) -> Parameters:
         return after_layers(parameters, self._programs)
 

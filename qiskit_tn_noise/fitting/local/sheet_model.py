@@ -1,6 +1,7 @@
 """The local model of layers that are one sheet of gates, at any depths."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 
 import numpy as np
 from scipy.special import ndtri
@@ -36,14 +37,16 @@ class SheetModel:
     tolerance = 2e-3
     is_fisher_sampled = False
 
-    def __init__(self, data: TomographyData, model: str, spam: SPAM | None) -> None:
+    def __init__(
+        self, data: TomographyData, model: str, spam: SPAM | None, executor: Executor | None = None
+    ) -> None:
         self._takes_dissipation = model == "local"
         self.start = initial_parameters(data.graph, data.layers, model, spam)
         self._layers = []
         self.parts: list[Likelihood] = []
         for layer in range(len(data.layers)):
             own = layer_data(data, layer)
-            windows = WindowLikelihood(own, layer, folds_of(own))
+            windows = WindowLikelihood(own, layer, folds_of(own), executor)
             is_plain = windows.max_depth == 1 and not own.settings.frames.any()
             is_exact = is_plain and data.graph.is_path  # where outcomes are a matrix product state
             self._layers.append(windows)
@@ -95,6 +98,9 @@ class SheetModel:
     def error_scale(self, findings: Findings) -> float:
         """The windows' weights allow for scatter already, place by place."""
         return 1.0
+
+    def shaken_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+        return [rows for windows in self._layers for rows in windows.survey(parameters)[1].shaken]
 
     def after_layers(self, parameters: Parameters) -> Parameters:
         return parameters

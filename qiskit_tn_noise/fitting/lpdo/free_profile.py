@@ -183,6 +183,7 @@ def _profile(
         [channels.get(layer, channel) for layer, channel in enumerate(local.channels)],
         spam=spam,
         physical_qubits=local.physical_qubits,
+        edges=local.edges,
         report=report,
         parameters=parameters,
         metadata=local.metadata,

@@ -18,11 +18,11 @@ from ...channels.layer import layer_bricks
 from ...channels.spam import SPAM
 from ...errors import TNNoiseError
 from ...numerics.mps import evolving_products
+from ...numerics.threads import thread_map
 from ...tomography.settings import Settings
 from ...tomography.shots import Shots
 from ..likelihood.input_states import evolved_states, input_states
 from ..likelihood.simd import combine
-from ..likelihood.threads import thread_map
 
 # The index of the effect that ignores a site. It follows those of three bases and two outcomes.
 TRACE = 6

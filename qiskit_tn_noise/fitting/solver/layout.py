@@ -79,20 +79,6 @@ def lower_bounds(parameters: Parameters) -> np.ndarray:
     return np.where(np.isin(families(parameters), _SIGNED), -np.inf, 0.0)
 
 
-def elimination_order(parameters: Parameters) -> np.ndarray:
-    """The values, sorted so that the Fisher matrix stays sparse while it is factorized."""
-    couplers = [slot.sites for slot in parameters.slots if slot.width == 2]
-    ranks = Graph(parameters.num_qubits, couplers).elimination_ranks().tolist()
-    places = [slot.sites for slot in parameters.slots]
-    counts = [len(slot.terms) for slot in parameters.slots]
-    if parameters.fixed_spam is None:
-        places += [(site,) for site in range(parameters.num_qubits)]
-        counts += [len(SPAM_TERMS)] * parameters.num_qubits
-    first = [min(ranks[site] for site in sites) for sites in places]
-    last = [max(ranks[site] for site in sites) for sites in places]
-    return np.lexsort([np.repeat(last, counts), np.repeat(first, counts)])
-
-
 def spam_indices(parameters: Parameters, sites: Sequence[int]) -> np.ndarray:
     """Where the fitted SPAM values of the sites lie; empty if SPAM is fixed."""
     per_site = len(SPAM_TERMS) * (parameters.fixed_spam is None)

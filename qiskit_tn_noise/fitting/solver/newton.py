@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ...channels.parameters import Parameters
-from .layout import elimination_order, lower_bounds
+from .layout import lower_bounds
 from .priors import Prior
 from .sparse_matrix import Block, SparseMatrix
 
@@ -29,11 +29,13 @@ class Slope(NamedTuple):
         blocks: The Fisher matrix, as a sum of dense blocks.
         settled: False while data is given less weight because the fit is still far from it. The
             gain that is left then looks smaller than it is.
+        slack: How far the loss may rise in a good step, where the gradient is only nearly its own.
     """
 
     gradient: np.ndarray
     blocks: list[Block]
     settled: bool = True
+    slack: float = 0.0
 
 
 class Likelihood(Protocol):
@@ -55,7 +57,7 @@ def total_slope(
 def _sum(slopes: Sequence[Slope], parameters: Parameters) -> tuple[np.ndarray, SparseMatrix]:
     gradient = np.sum([slope.gradient for slope in slopes], axis=0)
     blocks = [block for slope in slopes for block in slope.blocks]
-    return gradient, SparseMatrix.from_blocks(blocks, elimination_order(parameters))
+    return gradient, SparseMatrix.from_blocks(blocks, len(parameters.values))
 
 
 def newton_step(
@@ -104,7 +106,7 @@ def descend(
         before = loss(parameters)
         for length in _STEP_LENGTHS:
             trial = moved(parameters, length * step)
-            if (after := loss(trial)) < before:
+            if (after := loss(trial)) < before + sum(slope.slack for slope in slopes):
                 break
         else:
             break

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from ...channels.parameters import Parameters
 from .layout import families, peer_groups
-from .sparse_matrix import Inverse, SparseMatrix
+from .sparse_matrix import Block, Inverse, SparseMatrix
 
 # Standard deviations that say next to nothing.
 _WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
@@ -45,10 +45,27 @@ class Prior(NamedTuple):
         return (values - self.means) / self.variances
 
 
+class Scatter(NamedTuple):
+    """The covariance of a loss's gradient, as ``rows.T @ rows`` plus some blocks."""
+
+    rows: np.ndarray
+    blocks: list[Block]
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Random gradients ``(count, values)``."""
+        signs = rng.choice(np.array([-1, 1], self.rows.dtype), (count, len(self.rows)))
+        draws = signs @ self.rows
+        for indices, matrix in self.blocks:
+            weights, vectors = np.linalg.eigh(matrix)
+            root = vectors * np.sqrt(np.maximum(weights, 0))
+            draws[:, indices] += rng.standard_normal((count, len(indices))) @ root.T
+        return draws
+
+
 def wide_prior(parameters: Parameters, frozen: np.ndarray) -> Prior:
-    """A prior that only fixes the gauge, and holds the ``frozen`` values at zero."""
+    """A prior that only fixes the gauge, and holds the ``frozen`` values where they are."""
     widths = np.array([_WIDE.get(name, _WIDE_OTHERWISE) for name in families(parameters)])
-    return Prior(np.zeros(len(widths)), np.where(frozen, 1e-9, widths) ** 2)
+    return Prior(frozen * parameters.values, np.where(frozen, 1e-9, widths) ** 2)
 
 
 def covariance_factor(
@@ -57,19 +74,23 @@ def covariance_factor(
     fisher: SparseMatrix,
     frozen: np.ndarray,
     rng: np.random.Generator,
+    scatter: Scatter | None = None,
 ) -> np.ndarray:
     """``Parameters.factor``, under a prior that is wider than the fitted one.
 
     Rates cannot be negative, so they scatter about their group's mean by about their own size.
     That confines the gauge. The means themselves are left free. Couplings and tilts are mostly
     absent, and may be as large as the data cannot rule out, for the family or for one term.
+
+    With ``scatter``, the covariance is the sandwich: that of the fit's response to the gradient's
+    real noise, which the Fisher matrix of overlapping windows understates.
     """
     variances = wide_prior(parameters, frozen).variances
-    is_rate = families(parameters) == "pauli"
+    is_rate = (families(parameters) == "pauli") & ~frozen
     rates = parameters.values[is_rate]
     variances[is_rate] = np.maximum(rates, max(rates.mean(), _SMALLEST_RATE_SPREAD)) ** 2
     posterior = fisher.plus_diagonal(1 / variances).inverse()
-    slope = gradient + ~is_rate * parameters.values / variances
+    slope = gradient + ~(is_rate | frozen) * parameters.values / variances
     squares = (parameters.values - posterior @ slope) ** 2
     noise = posterior.diagonal()
     for name in ("coupling", "tilt"):
@@ -78,9 +99,15 @@ def covariance_factor(
             allowed = excess * noise + np.maximum(0, squares - 2 * noise)
             variances[own] = np.minimum(variances, allowed)[own]
     posterior = fisher.plus_diagonal(1 / variances).inverse()
-    members = _members(peer_groups(parameters), ("pauli",))
+    members = _members(np.where(frozen, "", peer_groups(parameters)), ("pauli",))
     responses, root = _group_means(fisher, posterior, members, variances)
-    return np.vstack([posterior.factor(_COVARIANCE_RANK, rng), np.linalg.solve(root, responses.T)])
+    of_means = np.linalg.solve(root, responses.T)
+    if scatter is None:
+        return np.vstack([posterior.factor(_COVARIANCE_RANK, rng), of_means])
+    draws = scatter.draw(_COVARIANCE_RANK, rng)
+    draws += rng.standard_normal(draws.shape, dtype=np.float32) / np.sqrt(variances)
+    factor = (posterior @ draws.T).T / np.sqrt(_COVARIANCE_RANK)
+    return np.vstack([factor, of_means], dtype=np.float32)  # 40 MB for a whole device
 
 
 def _members(groups: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
@@ -114,8 +141,8 @@ def fitted_prior(
         if round_ and members.size:
             # The groups' means are strongly coupled, so they are solved for together.
             responses, root = _group_means(fisher, posterior, members, variances)
-            slope = responses.T @ (gradient - fisher @ values)
-            means[:] = members @ nnls(root.T, -np.linalg.solve(root, slope))[0]
+            slope = responses.T @ (gradient - fisher @ (~frozen * values))
+            means[~frozen] = (members @ nnls(root.T, -np.linalg.solve(root, slope))[0])[~frozen]
         if round_ == _ROUNDS:
             break
         centres = values - posterior @ (gradient + prior.gradient(values))

@@ -7,17 +7,22 @@ cost is linear in the size wherever the order of elimination keeps those blocks 
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from scipy.linalg import cholesky, lapack
 
-# The variables of a panel: enough for matrix products to outweigh Python's overhead.
-_PANEL = 96
+from .elimination import Elimination, plan_elimination
+
 # Primal-dual active sets settle in a few rounds. This many means that they cycle.
 _MOST_ACTIVE_SETS = 25
+# Or a round gains less than this share, and the next step of the fit will make up for it.
+_SMALL_GAIN = 1e-3
 # A diagonal entry this many times larger holds its variable in place.
 _STIFFNESS = 1e12
 
@@ -34,35 +39,40 @@ class SparseMatrix:
     """``diag(diagonal)`` plus the blocks.
 
     Attributes:
-        order: The variables in the order of their elimination.
-        blocks: Their indices count along ``order``, and their own diagonals are zero.
+        blocks: Their indices count along ``elimination.order``, and their own diagonals are zero.
     """
 
-    order: np.ndarray
+    elimination: Elimination
     blocks: Sequence[Block]
     diagonal: np.ndarray
 
     @classmethod
-    def from_blocks(cls, blocks: Iterable[Block], order: np.ndarray) -> SparseMatrix:
+    def from_blocks(cls, blocks: Iterable[Block], size: int) -> SparseMatrix:
+        blocks = [block for block in blocks if len(block.indices)]
+        elimination = plan_elimination([block.indices for block in blocks], size)
+        order = elimination.order
         ranks = np.argsort(order)
         by_panel: dict[int, list[Block]] = {}
         for indices, matrix in blocks:
-            if len(indices):
-                panel = ranks[indices].min() // _PANEL
-                by_panel.setdefault(panel, []).append(Block(ranks[indices], matrix))
+            panel = elimination.panel_of(ranks[indices].min())
+            by_panel.setdefault(panel, []).append(Block(ranks[indices], matrix))
         sums = [_sum(parts) for parts in by_panel.values()]
         diagonal = np.zeros(len(order))
         for indices, matrix in sums:
             diagonal[order[indices]] += matrix.diagonal()
             np.fill_diagonal(matrix, 0)
-        return cls(order, sums, diagonal)
+        return cls(elimination, sums, diagonal)
+
+    @property
+    def order(self) -> np.ndarray:
+        return self.elimination.order
 
     def plus_diagonal(self, diagonal: np.ndarray) -> SparseMatrix:
         return replace(self, diagonal=self.diagonal + diagonal)
 
     def __mul__(self, factor: float) -> SparseMatrix:
         blocks = [Block(indices, factor * matrix) for indices, matrix in self.blocks]
-        return SparseMatrix(self.order, blocks, factor * self.diagonal)
+        return SparseMatrix(self.elimination, blocks, factor * self.diagonal)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         result = (self.diagonal * vectors.T).T
@@ -73,12 +83,14 @@ class SparseMatrix:
     def inverse(self) -> Inverse:
         return Inverse(self)
 
-    def minimize(self, gradient: np.ndarray, lowest: np.ndarray) -> np.ndarray:
+    def minimize(
+        self, gradient: np.ndarray, lowest: np.ndarray, small_gain: float = _SMALL_GAIN
+    ) -> np.ndarray:
         """The step ``x >= lowest`` that minimizes ``gradient @ x + x @ self @ x / 2``."""
         held = (lowest >= 0) & (gradient > 0)
         best = np.zeros_like(gradient)
         best_value = 0.0
-        for _ in range(_MOST_ACTIVE_SETS):
+        for round_ in range(_MOST_ACTIVE_SETS):
             stiff = self.plus_diagonal(_STIFFNESS * held * self.diagonal)
             free_gradient = ~held * (gradient + self @ np.where(held, lowest, 0))
             step = np.where(held, lowest, -(stiff.inverse() @ free_gradient))
@@ -86,6 +98,8 @@ class SparseMatrix:
             value = feasible @ (gradient + self @ feasible / 2)
             if value < best_value:
                 best, best_value = feasible, value
+            if value - step @ (gradient + self @ step / 2) < -small_gain * value and round_ > 1:
+                break
             updated = np.where(held, gradient + self @ step > 0, step < lowest)
             if (updated == held).all():
                 break
@@ -109,12 +123,13 @@ class Inverse:
         self._order = matrix.order
         self._ranks = np.argsort(matrix.order)
         self._panels: list[_Panel] = []
-        size = len(matrix.order)
-        waiting: list[list[Block]] = [[] for _ in range(0, size, _PANEL)]
+        self._panel_of = matrix.elimination.panel_of
+        spans = list(pairwise(matrix.elimination.starts))
+        waiting: list[list[Block]] = [[] for _ in spans]
         for block in matrix.blocks:
-            waiting[block.indices[0] // _PANEL].append(block)
-        for start, blocks in zip(range(0, size, _PANEL), waiting, strict=True):
-            own = np.arange(start, min(start + _PANEL, size))
+            waiting[self._panel_of(block.indices[0])].append(block)
+        for span, blocks in zip(spans, waiting, strict=True):
+            own = np.arange(*span)
             diagonal = np.diag(matrix.diagonal[matrix.order[own]])
             indices, front = _sum([Block(own, diagonal), *blocks])
             blocks.clear()
@@ -124,8 +139,9 @@ class Inverse:
             below = front[count:, :count] @ inverse_root.T
             later = indices[count:]
             if len(later):
-                left_over = front[count:, count:] - below @ below.T
-                waiting[later[0] // _PANEL].append(Block(later, left_over))
+                left_over = below @ below.T
+                np.subtract(front[count:, count:], left_over, out=left_over)
+                waiting[self._panel_of(later[0])].append(Block(later, left_over))
             self._panels.append(_Panel(own, later, inverse_root, below))
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
@@ -145,16 +161,20 @@ class Inverse:
         """By Takahashi's recursion, which needs the inverse only where L has entries."""
         diagonal = np.empty(len(self._order))
         known: dict[int, Block] = {}
+        children = Counter(self._panel_of(p.later[0]) for p in self._panels if len(p.later))
         for own, later, inverse_root, below in reversed(self._panels):
             among_later = np.zeros((0, 0))
             if len(later):
-                indices, matrix = known[later[0] // _PANEL]
-                among_later = matrix[_square(indices, later)]
+                parent = self._panel_of(later[0])
+                children[parent] -= 1
+                indices, matrix = known[parent] if children[parent] else known.pop(parent)
+                among_later = _gather(matrix, np.searchsorted(indices, later))
             response = below @ inverse_root
             cross = -among_later @ response
             among_own = inverse_root.T @ inverse_root - response.T @ cross
-            whole = np.block([[among_own, cross.T], [cross, among_later]])
-            known[own[0] // _PANEL] = Block(np.r_[own, later], whole)
+            if children[panel := self._panel_of(own[0])]:
+                whole = np.block([[among_own, cross.T], [cross, among_later]])
+                known[panel] = Block(np.r_[own, later], whole)
             diagonal[own] = among_own.diagonal()
         return diagonal[self._ranks]
 
@@ -170,13 +190,23 @@ def _sum(blocks: Sequence[Block]) -> Block:
     indices = np.unique(np.concatenate([block.indices for block in blocks]))
     total = np.zeros((len(indices), len(indices)))
     for block in blocks:
-        total[_square(indices, block.indices)] += block.matrix
+        _scatter(total, np.searchsorted(indices, block.indices), np.ascontiguousarray(block.matrix))
     return Block(indices, total)
 
 
-def _square(indices: np.ndarray, wanted: np.ndarray) -> Any:
-    """Where the rows and columns of ``wanted`` lie in a block on the ascending ``indices``."""
-    places = np.searchsorted(indices, wanted)
-    if (np.diff(places) == 1).all():
-        return (slice(places[0], places[-1] + 1),) * 2  # ten times quicker than a list of places
-    return np.ix_(places, places)
+# NumPy's own indexing by rows and columns takes longer than the factorization.
+@njit(nogil=True, cache=True)
+def _scatter(total: np.ndarray, places: np.ndarray, matrix: np.ndarray) -> None:
+    for i in range(len(places)):
+        row = total[places[i]]
+        for j in range(len(places)):
+            row[np.uint64(places[j])] += matrix[i, j]
+
+
+@njit(nogil=True, cache=True)
+def _gather(matrix: np.ndarray, places: np.ndarray) -> np.ndarray:
+    result = np.empty((len(places), len(places)))
+    for i in range(len(places)):
+        for j in range(len(places)):
+            result[i, j] = matrix[places[i], np.uint64(places[j])]
+    return result

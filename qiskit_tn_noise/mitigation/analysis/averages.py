@@ -13,8 +13,9 @@ from ...numerics.pauli_sums import Terms, seen_by, varies
 from ...tomography.shots import Shots
 from ..measurement.plan import Plan, is_balanced
 from ..observable.circuit_noise import Readout
-from ..observable.modified import Modified, NoisyCircuit
-from .model_error import model_std
+from ..observable.modified import Modified
+from ..observable.noisy_circuit import NoisyCircuit
+from .model_error import assembly_error, model_std
 from .widening import leakage_error, signal_error
 
 
@@ -86,6 +87,7 @@ def estimate(
     )
     model = model_std(circuit, modified, seen, means[seen])
     missed = [signal_error(misfits, terms, means), leakage_error(misfits, noise, observable)]
+    missed.append(assembly_error(circuit, modified, seen, means[seen]))
     return Estimate(
         value=float(terms.coefficients @ means),
         unmitigated=raw,

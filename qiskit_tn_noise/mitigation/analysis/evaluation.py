@@ -112,7 +112,8 @@ def assembled(maps: Maps) -> dict[str, str]:
     return {
         "assembled": f"The noise of {count} of the circuit's {len(maps.layered.layers)} layers was "
         "not learned but assembled from the bricks of others. Where gates disturb their neighbours "
-        "that is biased, which the error does not allow for. Raise max_layers in learn_noise."
+        "that is biased. The model's share of the error allows for an estimate of that. To be rid "
+        "of it, raise max_layers in learn_noise."
     }
 
 

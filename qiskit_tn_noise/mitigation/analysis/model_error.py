@@ -6,27 +6,26 @@ expectation value when the device's parameters differ from the fitted ones.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ...channels.parameters import Parameters
-from ...numerics import dense
-from ...numerics.bricks import Brick, merge, on_each_site
+from ...numerics.bricks import are_weak
 from ...numerics.pauli import pauli_places
 from ...numerics.pauli_sums import Terms
-from ..observable import clifford, networks
+from ..observable import clifford, networks, sparse
 from ..observable.circuit_noise import CircuitNoise
-from ..observable.modified import Modified, NoisyCircuit
-from ..observable.noisy_steps import are_weak
+from ..observable.modified import Modified
+from ..observable.noisy_circuit import NoisyCircuit
+from .gradients import dense_std, slot_bricks, sparse_std
 
 # A standard deviation from this many draws is good to 10%; from the costlier 16, to 18%.
 REPLICAS, NETWORK_REPLICAS = 48, 16
 
 # The observables of one circuit share its replicas.
 _REPLICA_CIRCUITS: WeakKeyDictionary[NoisyCircuit, list[NoisyCircuit]] = WeakKeyDictionary()
+_DOUBTED_CIRCUITS: WeakKeyDictionary[NoisyCircuit, list[NoisyCircuit]] = WeakKeyDictionary()
 
 
 def model_std(
@@ -45,15 +44,14 @@ def model_std(
     parameters = noise.parameters
     if parameters is None or not terms.paulis.any():
         return 0.0
-    differentiable = not noise.num_assembled and (
-        noise.twirls is None or are_weak(_slot_bricks(parameters))
-    )
-    if (
-        circuit.is_dense
-        and differentiable
-        and (circuit.num_qubits <= 8 or not circuit.is_rescaling)
-    ):
-        return _by_gradient(circuit, parameters, terms)
+    is_weak = noise.twirls is None or are_weak(slot_bricks(parameters))
+    if circuit.is_dense:
+        is_quicker = circuit.num_qubits <= 8 or not circuit.is_rescaling
+        if is_weak and is_quicker and not noise.num_assembled:
+            return dense_std(circuit, parameters, terms)
+    elif is_weak and noise.twirls is not None and modified.method not in ("mps", "mpo"):
+        expected = means if modified.expected is None else modified.expected[measured]
+        return sparse_std(circuit, parameters, terms, terms.coefficients @ expected)
     if circuit not in _REPLICA_CIRCUITS:
         count = REPLICAS if circuit.is_dense or circuit.is_rescaling else NETWORK_REPLICAS
         _REPLICA_CIRCUITS[circuit] = [
@@ -65,9 +63,21 @@ def model_std(
     return float(np.sqrt(np.mean((np.array(others) - center) ** 2)))
 
 
-@lru_cache(maxsize=2)
-def _slot_bricks(parameters: Parameters) -> list[Brick]:
-    return parameters.bricks()
+def assembly_error(
+    circuit: NoisyCircuit, modified: Modified, measured: np.ndarray, means: np.ndarray
+) -> float:
+    """The bias to allow for where layers were assembled. The arguments are as above."""
+    terms = modified.terms.select(measured)
+    if not terms.paulis.any() or not any(doubt.any() for doubt in circuit.noise.doubts.values()):
+        return 0.0
+    if circuit not in _DOUBTED_CIRCUITS:
+        _DOUBTED_CIRCUITS[circuit] = [
+            NoisyCircuit(each, circuit.sheets, circuit.options) for each in circuit.noise.doubted()
+        ]
+    center, *others = (
+        _replica_value(replica, modified, terms, means) for replica in _DOUBTED_CIRCUITS[circuit]
+    )
+    return float(np.linalg.norm(np.array(others) - center))
 
 
 @lru_cache(maxsize=2)
@@ -89,7 +99,9 @@ def _replica_value(
         return float(seen.coefficients @ (signs * factors))
     if replica.is_dense:
         return float(terms.coefficients @ replica.state[pauli_places(terms.paulis)])
-    if modified.method != "mpo" or modified.expected is not None:
+    if modified.method not in ("mps", "mpo") and replica.stages is not None:
+        return sparse.rough_value(replica.stages, terms, replica.options)
+    if modified.method != "mpo":
         return networks.noisy_value(replica.steps, terms, max(16, modified.bond // 4))
     # The circuit cannot be simulated. Mitigating the same shots with the replica serves as well.
     train = networks.middle_out(replica.steps, modified.observable, min(16, modified.bond))
@@ -107,50 +119,3 @@ def _through_detectors(terms: Terms, axes: np.ndarray, observable: Terms) -> Ter
         np.concatenate([terms.paulis, moved]),
         np.concatenate([terms.coefficients, (main.coefficients[rows, None] * shifts).ravel()]),
     )
-
-
-def _by_gradient(circuit: NoisyCircuit, parameters: Parameters, terms: Terms) -> float:
-    noise = circuit.noise
-    sites = range(circuit.num_qubits)
-    own = list(_slot_bricks(parameters))
-    masks = [np.ones_like(brick.ptm) for brick in own]
-    slots = [
-        [k for k, slot in enumerate(parameters.slots) if slot.layer == source]
-        for source in noise.sources
-    ]
-    for twirl, indices in zip(noise.twirls or (), slots, strict=False):
-        for k in indices:
-            masks[k] = twirl.mask(own[k].sites)
-            own[k] = Brick(own[k].sites, own[k].ptm * masks[k])
-    preparation = len(own) + np.array(sites)
-    readout = preparation + len(sites)
-    own += [*noise.preparation(), *on_each_site(noise.readout.axes)]
-    program: list[Brick | int] = preparation.tolist()
-    for sheet, layer in zip(circuit.sheets, noise.sequence, strict=False):
-        program += [*merge([*on_each_site(sheet), *noise.gates[layer]]), *slots[layer]]
-    program += [*on_each_site(circuit.sheets[-1]), *readout.tolist()]
-
-    gradients = _gradients(program, own, terms)
-    by_sign = np.array([gradients[k][1:] for k in readout]) / noise.readout.scales[:, 1:, None]
-    return parameters.std_of(
-        [gradient * mask for gradient, mask in zip(gradients, masks, strict=False)],
-        np.stack([by_sign, -by_sign], axis=2),
-        np.array([-2 * np.trace(gradients[k][1:, 1:]) for k in preparation]),
-    )
-
-
-def _gradients(
-    program: Sequence[Brick | int], varied: Sequence[Brick], terms: Terms
-) -> list[np.ndarray]:
-    """The gradient of the terms' value by each ``varied`` brick; the program has their indices."""
-    resolved = [varied[entry] if isinstance(entry, int) else entry for entry in program]
-    state = dense.evolve(resolved, dense.ground_state(terms.paulis.shape[1]))
-    effect = terms.to_vector()
-    gradients = [np.zeros_like(brick.ptm) for brick in varied]
-    for entry, (sites, ptm) in zip(reversed(program), reversed(resolved), strict=True):
-        # Undoing each brick spares the memory of a stored state for every one.
-        state = dense.apply(np.linalg.inv(ptm), sites, state)
-        if isinstance(entry, int):
-            gradients[entry] += dense.outer(effect, state, sites)
-        effect = dense.apply(ptm.T, sites, effect)
-    return gradients

@@ -12,8 +12,8 @@ from ...channels.layer import layer_couplers
 from ...channels.parameters import Parameters
 from ...channels.report import Misfit
 from ...numerics.pauli_sums import Terms
+from ..observable.assembly import Recipe
 from ..observable.circuit_noise import CircuitNoise
-from ..observable.derived_channels import Recipe
 
 # Pauli errors X, Y and Z at a rate r each shrink every Pauli of their site by 4 r.
 _DECAY_PER_RATE = 4

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...errors import TNNoiseError, require_integer
 
-METHODS = ("auto", "mps", "mpo")
+METHODS = ("auto", "sparse", "mps", "mpo")
 
 
 @dataclass(frozen=True, kw_only=True)

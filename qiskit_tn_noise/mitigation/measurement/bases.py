@@ -78,10 +78,12 @@ def allocate(
     signed = table([_contributions(each) for each in maps])
     doubts = table([_doubts(each) for each in maps])
     beyond = np.array([each.unlisted_value for each in maps])
-    unlisted = np.array([(m.reach * m.unlisted_norm) ** 2 * (m.expected is None) for m in maps])
+    unlisted = np.array(
+        [m.reach * m.unlisted_norm if m.expected is None else m.doubt for m in maps]
+    )
 
     def bias(unseen: np.ndarray) -> float:
-        squared = (signed @ unseen + beyond) ** 2 + doubts @ unseen + unlisted
+        squared = (signed @ unseen + beyond) ** 2 + doubts @ unseen + unlisted**2
         return float(np.sqrt(squared.max()))
 
     own = table([each.is_own * 1.0 for each in maps]).sum(axis=0) > 0

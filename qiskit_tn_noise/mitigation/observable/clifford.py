@@ -32,6 +32,9 @@ def trace_back(steps: Steps, paulis: np.ndarray) -> tuple[np.ndarray, np.ndarray
             factors *= vectors[:, 0]
             continue
         sites = list(step.sites)
+        if not letters[sites].any():
+            factors *= step.noisy[0, 0]
+            continue
         out = pauli_places(letters[sites].T)
         source = np.abs(step.ideal).argmax(axis=1)[out]
         letters[sites] = paulis_at(source, step.width).T

@@ -1,47 +1,44 @@
-"""Channels put together from their marginals: twirled channels, and layers never learned."""
+"""Twirled channels, which are put together from their marginals."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ...channels.channel import Channel
-from ...channels.layer import is_one_sheet, layer_blocks, layer_bricks
-from ...channels.marginals import from_marginals, marginals
+from ...channels.layer import layer_blocks
+from ...channels.marginals import in_few_sheets, marginals
 from ...channels.twirl import Twirl
 from ...numerics import mpo
-from ...numerics.bricks import Brick, merge
-from ...numerics.graph import Graph, Sites, Tiling
-from ...numerics.pauli import is_diagonal
+from ...numerics.bricks import Brick, are_weak
+from ...numerics.graph import Graph, Tiling
+from ...numerics.pauli import is_diagonal, pauli_places, paulis_at
 
 # The root-mean-square error, for each site, at which bricks may stand for a twirled channel.
 BRICK_TOLERANCE = 2e-5
-# A donor's likeness counts this much less with each tile further from the place that it lends to.
-_FALL_WITH_DISTANCE = 4.0
-
-
-def _in_few_sheets(tiling: Tiling, ptms: Sequence[np.ndarray]) -> list[Brick]:
-    """The bricks that have the given marginals on the tiling's places."""
-    bricks = from_marginals(tiling, ptms)
-    count = len(tiling.tiles)
-    joints = sorted(bricks[count:], key=lambda brick: tiling.graph.colour(brick.sites))
-    return merge(bricks[:count] + joints)
+# Up to this width, noise on three sites of a lattice is twirled as an MPO, in seconds.
+_WIDEST_TWIRLED_MPO = 10
 
 
 def twirled(channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
-    """The twirled channel: as two sheets of bricks where they are accurate, else as an MPO."""
+    """The twirled channel as a few sheets of bricks. On a chain, as an MPO if those fall short."""
     n = channel.num_qubits
     if is_pauli(channel) or not len(twirl.after):
         return channel
+    graph = Graph(n, twirl.graph.couplers + [b.sites for b in channel.bricks or () if b.width == 2])
+    blocks = layer_blocks(layer)
+    tiling = Tiling(graph, [own[k : k + 2] for own in blocks for k in range(0, len(own), 2)])
+
+    def as_bricks(source: Channel) -> list[Brick]:
+        found = zip(tiling.places, marginals(source, tiling.places), strict=True)
+        return twirl.each_brick(in_few_sheets(tiling, [ptm * twirl.mask(at) for at, ptm in found]))
+
+    if channel.bricks is not None and not graph.is_chain:
+        is_affordable = n <= _WIDEST_TWIRLED_MPO
+        if are_weak(channel.bricks) or not is_affordable:
+            return Channel(n, bricks=as_bricks(channel))
     exact = Channel(n, mpo_tensors=twirl.exactly(channel.to_arrays()))
-    tiles = [block[k : k + 2] for block in layer_blocks(layer) for k in range(0, len(block), 2)]
-    tiling = Tiling(twirl.graph, tiles)
-    found = zip(tiling.places, marginals(exact, tiling.places), strict=True)
-    bricks = _in_few_sheets(tiling, [ptm * twirl.mask(sites) for sites, ptm in found])
-    bricks = twirl.each_brick(bricks)
+    bricks = as_bricks(exact)
     if mpo.distance(mpo.from_bricks(n, bricks), exact.to_arrays()) <= n * BRICK_TOLERANCE**2:
         return Channel(n, bricks=bricks)
     return exact
@@ -49,57 +46,17 @@ def twirled(channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
 
 def is_pauli(channel: Channel) -> bool:
     """Whether the transfer matrix is diagonal."""
-    if channel.bricks is not None and all(is_diagonal(brick.ptm) for brick in channel.bricks):
+    bricks = channel.bricks
+    if bricks is not None and all(is_diagonal(brick.ptm) for brick in bricks):
         return True
-    return all(is_diagonal(tensor.transpose(0, 3, 1, 2)) for tensor in channel.to_arrays())
-
-
-class Recipe(NamedTuple):
-    """The index of the learned layer that lends its noise to each place of a tiling."""
-
-    tiling: Tiling
-    donors: list[int]
-
-    def channel(self, learned: Sequence[Channel]) -> Channel:
-        places = self.tiling.places
-        lent: dict[Sites, np.ndarray] = {}
-        for donor in set(self.donors):
-            own = [sites for sites, k in zip(places, self.donors, strict=True) if k == donor]
-            lent.update(zip(own, marginals(learned[donor], own), strict=True))
-        bricks = _in_few_sheets(self.tiling, [lent[sites] for sites in places])
-        return Channel(self.tiling.graph.num_sites, bricks=bricks)
-
-
-def find_recipe(
-    layer: QuantumCircuit, learned: Sequence[QuantumCircuit], graph: Graph
-) -> Recipe | list[Sites]:
-    """How to assemble the layer's noise, or else the blocks that no learned layer has."""
-    tiles = layer_blocks(layer)
-    if not is_one_sheet(layer):
-        return [tile for tile in tiles if len(tile) > 2]
-    wanted = _block_gates(layer)
-    matches = np.array(
-        [
-            [tile in has and np.allclose(has[tile], wanted[tile], atol=1e-9) for tile in tiles]
-            for has in map(_block_gates, learned)
-        ]
-    )
-    if missing := [tile for tile, found in zip(tiles, matches.T, strict=True) if not found.any()]:
-        return missing
-    # A donor must match on the spot. Among those, the one whose surroundings match best wins.
-    tiling = Tiling(graph, tiles)
-    distances = []
-    for sites in tiling.places:
-        touched = list({tiling.tile_of[site] for site in sites})
-        distances.append(tiling.tile_graph.distances[touched].mean(axis=0))
-    nearness = _FALL_WITH_DISTANCE ** -np.transpose(distances)
-    return Recipe(tiling, (matches @ nearness).argmax(axis=0).tolist())
-
-
-def _block_gates(layer: QuantumCircuit) -> dict[Sites, np.ndarray]:
-    """The transfer matrix of each block of one or two sites."""
-    gates = {block: np.eye(4 ** len(block)) for block in layer_blocks(layer) if len(block) <= 2}
-    for brick in layer_bricks(layer):
-        if brick.sites in gates:
-            gates[brick.sites] = brick.ptm @ gates[brick.sites]
-    return gates
+    if bricks is None or channel.is_chain:
+        return all(is_diagonal(tensor.transpose(0, 3, 1, 2)) for tensor in channel.to_arrays())
+    if any(np.count_nonzero(np.abs(ptm) > 1e-10, axis=0).max() > 1 for _, ptm in bricks):
+        return False
+    # Clifford bricks around Pauli noise, as for a term on three sites, must cancel.
+    start = np.kron(np.eye(channel.num_qubits, dtype=np.uint8), np.array([[1], [3]], np.uint8))
+    paulis = start.copy()
+    for brick in (brick for brick in bricks if not is_diagonal(brick.ptm)):
+        images = np.abs(brick.ptm).argmax(axis=0)[pauli_places(paulis[:, brick.sites])]
+        paulis[:, brick.sites] = paulis_at(images, brick.width)
+    return np.array_equal(paulis, start)

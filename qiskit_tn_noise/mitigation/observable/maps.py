@@ -20,7 +20,8 @@ from ...transpiler.equivalents import in_learned_gates
 from ..inputs.options import Options
 from ..inputs.request import Request
 from .circuit_noise import CircuitNoise
-from .modified import Modified, NoisyCircuit
+from .modified import Modified
+from .noisy_circuit import NoisyCircuit
 
 
 class Maps:

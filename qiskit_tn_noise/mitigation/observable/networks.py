@@ -15,6 +15,7 @@ import numpy as np
 from ...numerics import mpo
 from ...numerics.graph import left_site
 from ...numerics.mps import MPS
+from ...numerics.pauli import keeps_identity
 from ...numerics.pauli_sums import Terms, varies
 from .noisy_steps import Step, Steps, WideStep, into_sheets
 
@@ -170,8 +171,7 @@ def _apply_sheet(
 
 
 def _apply_to_observable(train: MPS, step: Step, matrix: np.ndarray, rightward: bool) -> None:
-    keeps_identity = abs(matrix[0, 0] - 1) + np.abs(matrix[1:, 0]).max() < 1e-10
-    if keeps_identity and all(map(train.is_identity, step.sites)):
+    if keeps_identity(matrix) and all(map(train.is_identity, step.sites)):
         return
     if len(matrix) == 4:
         train.apply_site(left_site(step.sites), matrix)

@@ -8,12 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...channels.channel import Channel
-from ...numerics.bricks import Brick, invert, merge
-from ...numerics.graph import Graph
+from ...numerics.bricks import Brick, are_weak, merge, on_neighbours
 from ...numerics.pauli import is_diagonal
-
-# A brick with an entry this large off its diagonal turns a Pauli more than half way into another.
-_LARGEST_WEAK_ENTRY = 0.7
 
 
 class Step(Brick):
@@ -47,35 +43,25 @@ def noise_step(brick: Brick) -> Step:
 
 
 def layer_steps(gates: Sequence[Brick], channel: Channel) -> list[Step | WideStep]:
-    """An ideal layer and then its channel. A channel that cannot be undone is refused."""
+    """An ideal layer and then its channel."""
     steps: list[Step | WideStep] = [gate_step(brick) for brick in gates]
     bricks = channel.bricks
-    if bricks is None or not are_weak(bricks):
+    if bricks is None or (channel.is_chain and not are_weak(bricks)):
         return [*steps, WideStep(channel.to_arrays(), channel.inverse().to_arrays())]
-    invert(bricks)
     if all(is_diagonal(brick.ptm) for brick in bricks):
         # They commute, and those on the gates' couplers merge with the gates if they come first.
-        graph = Graph.path(channel.num_qubits)
+        graph = channel.graph
         places = {gate.sites for gate in gates}
         bricks = tuple(sorted(bricks, key=lambda b: (b.sites not in places, graph.colour(b.sites))))
     return merge([*steps, *map(noise_step, bricks)])
 
 
-def are_weak(bricks: Sequence[Brick]) -> bool:
-    """Whether each brick is weak noise, and so may be truncated or twirled by itself.
-
-    Strong bricks come in pairs that cancel: around noise on three sites, or within a layer.
-    """
-    off_diagonals = (brick.ptm - np.diag(brick.ptm.diagonal()) for brick in bricks)
-    return all(np.abs(entries).max() <= _LARGEST_WEAK_ENTRY for entries in off_diagonals)
-
-
 def into_sheets(steps: Steps) -> list[list[Step] | WideStep]:
-    """The steps as sheets that share no site, each sorted by site."""
+    """The steps as sheets along the chain, whose steps share no site and are sorted by site."""
     sheets: list[list[Step] | WideStep] = []
     free: dict[int, int] = {}
     floor = 0
-    for step in steps:
+    for step in on_neighbours(steps):
         if isinstance(step, WideStep):
             sheets.append(step)
             floor = len(sheets)

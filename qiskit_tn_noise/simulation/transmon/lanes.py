@@ -16,15 +16,13 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, overload, register_model
 
-#: Shots that are simulated together: one AVX-512 register of float32.
-LANES = 16
+from ...numerics.lanes import LANES, zero_rows
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
 _ROWS = types.Array(types.float32, 3, "C")
 # Lets LLVM fuse a product and a sum into one instruction.
 _FUSE = ("contract",)
-_CACHE_LINE = 64
 # Callers leave out an intrinsic's first argument, which numba's annotations do not express.
 _instruction: Any = intrinsic
 
@@ -45,10 +43,7 @@ class _LanesModel(models.PrimitiveModel):
 
 def empty_rows(rows: int) -> np.ndarray:
     """Room for ``rows`` numbers in every lane. It starts on a cache line, which is faster."""
-    size = rows * 2 * LANES
-    memory = np.zeros(size + _CACHE_LINE, dtype=np.float32)
-    start = -memory.ctypes.data % _CACHE_LINE // memory.itemsize
-    return memory[start : start + size].reshape(rows, 2, LANES)
+    return zero_rows(2 * rows).reshape(rows, 2, LANES)
 
 
 def _split(builder: Any, number: Any) -> list[Any]:

@@ -1,0 +1,145 @@
+"""What a pass over a batch of settings is given, and what it finds.
+
+A task holds all that it needs, so that another process can run it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ..solver.newton import Slope
+from .mean_field import Batch
+from .residuals import NUM_MOMENTS, score_moments
+from .tile_windows import Window
+
+#: Added to probabilities and frequencies alike, which bounds the weight of rare outcomes and adds
+#: no bias.
+FLOOR = 2e-5
+
+
+class Observed(NamedTuple):
+    """One window in some settings.
+
+    Attributes:
+        counts: ``(settings, outcomes)``.
+        predicted: The probabilities, in that shape.
+        weights: ``(settings, 1)``: how far each setting is trusted.
+        shaken: A change of the counts that is as large as their shot noise, and as correlated
+            with that of other windows. Only a thorough pass has it.
+    """
+
+    counts: np.ndarray
+    predicted: np.ndarray
+    weights: np.ndarray
+    shaken: np.ndarray | None = None
+
+    @property
+    def shots(self) -> np.ndarray:
+        return self.counts.sum(axis=1, keepdims=True)
+
+
+class Directions(NamedTuple):
+    """The model's parameters, as changes of one layer's bricks and of the detectors.
+
+    Attributes:
+        size: The number of all values.
+        columns: For each of the tiling's places, where its values lie.
+        spam_columns: ``(sites, SPAM_TERMS)``, with no columns if SPAM is fixed.
+        by_brick: For each place, the flat derivatives of its brick by its terms.
+        by_povm: ``Parameters.povm_derivatives``, or None if SPAM is fixed.
+        unused: In a thorough pass, as ``by_brick`` for ``all_terms`` and without diagonals.
+    """
+
+    size: int
+    columns: list[np.ndarray]
+    spam_columns: np.ndarray
+    by_brick: list[np.ndarray]
+    by_povm: np.ndarray | None
+    unused: list[np.ndarray]
+
+
+@dataclass
+class Survey:
+    """What one pass says beyond the slope.
+
+    Attributes:
+        by_fold: The gradient from the settings of each fold.
+        by_trend: The ``score_moments`` of a linear and a quadratic change in time of each value.
+        unused_terms: For each place, the loss's derivatives by ``all_terms`` and their variances.
+        far_rotations: For each window, the ``score_moments`` of ``far_paulis``.
+        shaken: Where the Fisher matrix lacks the correlations between windows: for each setting,
+            its gradient's change by ``Observed.shaken``.
+    """
+
+    by_fold: np.ndarray
+    by_trend: np.ndarray
+    unused_terms: dict[int, np.ndarray] = field(default_factory=dict)
+    far_rotations: dict[int, np.ndarray] = field(default_factory=dict)
+    shaken: list[np.ndarray] = field(default_factory=list)
+
+
+class Task(NamedTuple):
+    """A batch to survey. ``in_fold`` and ``trends`` have a column for each of its settings."""
+
+    batch: Batch
+    observed: list[Observed]
+    directions: Directions
+    in_fold: np.ndarray
+    trends: np.ndarray
+
+    @property
+    def is_thorough(self) -> bool:
+        return bool(self.directions.unused)
+
+    def blank_survey(self) -> Survey:
+        size = self.directions.size
+        return Survey(np.zeros((len(self.in_fold), size)), np.zeros((NUM_MOMENTS, 2, size)))
+
+    def trend_moments(self, by_setting: np.ndarray, information: np.ndarray) -> np.ndarray:
+        """``Survey.by_trend`` from each setting's gradient, and its Fisher matrix's diagonal."""
+        over_time = self.trends.T[:, :, None]
+        return score_moments(over_time * by_setting[:, None], over_time**2 * information[:, None])
+
+    def unused_scores(self, place: int, by_entry: np.ndarray) -> np.ndarray:
+        """An entry of ``Survey.unused_terms``, from each setting's gradient by the flat brick."""
+        by_term = by_entry.astype(np.float32) @ self.directions.unused[place].T
+        return np.array([by_term.sum(axis=0), np.sum(by_term**2, axis=0)])
+
+
+class Scheme(Protocol):
+    """A way to predict the windows of one layer, and to weigh what they miss.
+
+    Attributes:
+        windows: Those that are fitted.
+        triples: Wider ones, which are only predicted.
+        is_exact: Whether the derivatives follow every correlation within a window.
+    """
+
+    windows: list[Window]
+    triples: list[Window]
+    is_exact: bool
+
+    def outcomes(self, batch: Batch) -> list[np.ndarray]:
+        """The probabilities of the triples and then of the windows."""
+
+    def loss(self, observed: Sequence[Observed], reference: Sequence[np.ndarray]) -> float:
+        """``reference`` are the probabilities at the last survey, which set the variances."""
+
+    def survey(self, task: Task) -> tuple[Slope, Survey]: ...
+
+
+def add_surveys(total: tuple[Slope, Survey], part: tuple[Slope, Survey]) -> tuple[Slope, Survey]:
+    (slope, survey), (more_slope, more) = total, part
+    slope.gradient[:] += more_slope.gradient
+    survey.by_fold += more.by_fold
+    survey.by_trend += more.by_trend
+    survey.shaken += more.shaken
+    for (_, block), (_, addition) in zip(slope.blocks, more_slope.blocks, strict=True):
+        block += addition
+    for key, scores in more.unused_terms.items():
+        survey.unused_terms[key] += scores
+    for key, scores in more.far_rotations.items():
+        survey.far_rotations[key] += scores
+    return total
