@@ -53,7 +53,7 @@ def measure(make: object, width: int, spectators: float, devices: int) -> list:
     )
     learned_layers = [*brickwork_layers(width, "cz"), QuantumCircuit(width)]
     layers = cut_circuit(isa, physical_qubits=range(width), known_layers=learned_layers).layers
-    values = []
+    values, bars = [], []
     for seed in range(devices):
         true, learned = (
             NoiseProfile(each, [channel(layer, spectators, seed) for layer in each])
@@ -61,8 +61,9 @@ def measure(make: object, width: int, spectators: float, devices: int) -> list:
         )
         found = infinite_shots(isa, observable.apply_layout(isa.layout), true, learned, twirl=True)
         values.append([found.noisy, found.value])
+        bars.append(found.model_std)
     raw, assembled = (np.array(values) - exact_value(circuit, observable)).T
-    return [len(layers), rms(raw), rms(assembled)]
+    return [len(layers), rms(raw), rms(assembled), rms(bars)]
 
 
 def main() -> None:
@@ -78,6 +79,7 @@ def main() -> None:
         "Distinct layers",
         "Raw error",
         "Error when assembled",
+        "Allowed for",
     ]
     run.write(
         table(header, rows),

@@ -2,8 +2,10 @@
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit.library import efficient_su2
+from qiskit.circuit.library import RZZGate, efficient_su2
 from qiskit.quantum_info import Clifford, Pauli, SparsePauliOp, Statevector, random_clifford
+
+from qiskit_tn_noise.simulation import brickwork_layers
 
 Case = tuple[QuantumCircuit, SparsePauliOp]
 
@@ -110,3 +112,14 @@ def kicked_ising(num_qubits: int, periods: int, field: float) -> Case:
             else:
                 circuit.rx(np.pi / 2, paired)
     return circuit, on(num_qubits, "X", periods)
+
+
+def ising(num_qubits: int, edges: list, steps: int, field: float, coupling: float) -> Case:
+    """Ising dynamics on any graph, one colour of couplers after another, and the mean Z."""
+    circuit = QuantumCircuit(num_qubits)
+    layers = brickwork_layers(num_qubits, RZZGate(coupling), edges=edges)
+    for _ in range(steps):
+        circuit.rx(field, range(num_qubits))
+        for layer in layers:
+            circuit.compose(layer, inplace=True)
+    return circuit, sum(on(num_qubits, "Z", qubit) for qubit in range(num_qubits)) / num_qubits

@@ -1,6 +1,7 @@
 """Learning twirled Pauli-Lindblad noise with qiskit-noise-learning, on any of our simulators."""
 
 import sys
+import time
 from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import Any
@@ -22,9 +23,17 @@ def is_peer_missing() -> bool:
 
 
 def learn_with_peer(
-    layers: Sequence[QuantumCircuit], backend: Any, randomizations: int, seed: int
+    layers: Sequence[QuantumCircuit],
+    backend: Any,
+    randomizations: int,
+    seed: int,
+    sampler: Any = None,
+    seconds: list[float] | None = None,
 ) -> tuple[NoiseProfile, int]:
-    """The peer's model with its default depths and shots, and the shots that it spent."""
+    """The peer's model with its default depths and shots, and the shots that it spent.
+
+    ``seconds`` gains the time that its design took, and that of its fit.
+    """
     from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
     from samplomatic import InjectNoise, Twirl
 
@@ -36,8 +45,14 @@ def learn_with_peer(
             boxes.noop(qubits)
     with boxes.box([Twirl()]):
         boxes.measure(qubits, qubits)
+    start = time.perf_counter()
     program = prepare_vanilla_program(backend, list(boxes.data), randomizations)
-    *maps, readout = process_vanilla_result(_execute(program, backend, seed))[0]
+    designed = time.perf_counter()
+    result = _execute(program, sampler or LocalSampler(backend, seed), seed)
+    ran = time.perf_counter()
+    *maps, readout = process_vanilla_result(result)[0]
+    if seconds is not None:
+        seconds += [designed - start, time.perf_counter() - ran]
     contrast = Channel.from_pauli_lindblad(readout)
     signals = [on(len(qubits), "Z", qubit).paulis[0] for qubit in qubits]
     flips = [[(1 - contrast.ptm_element(z, z)) / 2] * 2 for z in signals]
@@ -46,12 +61,12 @@ def learn_with_peer(
     return profile, program.shots * sum(item.size() for item in program.items)
 
 
-def _execute(program: Any, backend: Any, seed: int) -> Any:
+def _execute(program: Any, sampler: Any, seed: int) -> Any:
     """Run the program as Runtime's ``Executor`` does, which itself can simulate only with Aer."""
     from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
     from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult
 
-    rng, sampler, items = np.random.default_rng(seed), LocalSampler(backend, seed), []
+    rng, items = np.random.default_rng(seed), []
     for item in program.items:
         fields = broadcast_sample(item.samplex, item.samplex_arguments, item.shape, rng)
         pub = item.circuit, fields.pop("parameter_values")

@@ -1,4 +1,4 @@
-"""The classical time and truncation bias of mitigation maps, beside quimb's stock compression."""
+"""The classical time, shots and bias of mitigation on chains, and quimb's stock compression."""
 
 import json
 import time
@@ -14,16 +14,18 @@ from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
 from qiskit_tn_noise.mitigation.observable import clifford, networks
 from qiskit_tn_noise.mitigation.observable.maps import Maps
-from qiskit_tn_noise.mitigation.observable.modified import NoisyCircuit
+from qiskit_tn_noise.mitigation.observable.modified import Modified
+from qiskit_tn_noise.mitigation.observable.noisy_circuit import NoisyCircuit
 from qiskit_tn_noise.mitigation.observable.noisy_steps import into_sheets
-from qiskit_tn_noise.numerics.pauli_sums import Terms
+from qiskit_tn_noise.mitigation.planner import Goal, make_plan
+from qiskit_tn_noise.numerics.pauli_sums import Terms, seen_by_any
 from qiskit_tn_noise.simulation import brickwork_layers, kyiv_noise, realistic_noise
 from qiskit_tn_noise.transpiler import cut_circuit
 
 from .harness import Run, data_file, peak_gigabytes, table
-from .mitigation_circuits import clifford_brickwork, kicked_ising, trotter
+from .mitigation_circuits import clifford_brickwork, kicked_ising, trotter, trotter_with_cx
 
-REFERENCES: dict[int, tuple] = {}
+PRECISION = 0.01
 
 
 def prepared(
@@ -34,23 +36,31 @@ def prepared(
     return maps.circuit(request.points[0], True), request.observables[0]
 
 
+def planned_terms(
+    tem: TEM, observable: SparsePauliOp, precision: float
+) -> tuple[Modified, np.ndarray]:
+    """The modified observable, and which of its terms the planned bases see."""
+    request = tem._request(observable, None)
+    (found,) = tem._maps.modified(request, True)[0].values()
+    bases = make_plan(tem._maps, request, Goal(precision)).plan.bases[0]
+    return found, seen_by_any(found.terms.paulis, bases)
+
+
 def wide(case: tuple, make_noise: object, reference_bond: int, **options: object) -> list:
-    """Everything before the shots, and the bias against an MPS of a larger bond."""
+    """Everything before the shots, and the whole bias by an MPS of a larger bond."""
     circuit, observable = case
     noise = make_noise(cut_circuit(circuit).layers, seed=1)
     start = time.perf_counter()
     tem = TEM(circuit, noise, progress=False, **options)
-    tem.dry_run(observable, precision=0.01)
+    cost = tem.dry_run(observable, precision=PRECISION)
     seconds, memory = time.perf_counter() - start, peak_gigabytes()
-    (found,) = tem._maps.modified(tem._request(observable, None), True)[0].values()
+    found, seen = planned_terms(tem, observable, PRECISION)
     noisy, terms = prepared(circuit, observable, noise)
-    if id(circuit) not in REFERENCES:
-        REFERENCES[id(circuit)] = networks.echo(noisy.steps, terms, reference_bond, np.inf)
-    reference, ideal = REFERENCES[id(circuit)]
-    paulis, coefficients = found.terms
-    error = Terms(paulis, coefficients - reference.coefficients(paulis))
-    bias = networks.noisy_value(noisy.steps, error, 64) / ideal
-    return [f"{found.method}, {found.bond}", seconds, f"{abs(bias):.3%}", memory]
+    gates = [step._replace(ptm=step.ptm[[0, 0]]) for step in noisy.steps]
+    ideal = networks.noisy_value(gates, terms, reference_bond)
+    bias = networks.noisy_value(noisy.steps, found.terms.select(seen), reference_bond) - ideal
+    size = f"{found.method}, {found.bond:,}" if found.bond else found.method
+    return [size, seconds, memory, f"{cost.shots:,}", abs(bias), cost.unmeasured]
 
 
 def with_quimb(noisy: NoisyCircuit, observable: Terms, bond: int) -> float:
@@ -90,7 +100,7 @@ def deep(width: int, depth: int, bond: int, how: str, seeds: int) -> list:
             coefficient = train.coefficients(terms.paulis)[0]
         seconds.append(time.perf_counter() - start)
         errors.append(coefficient * np.prod(clifford.trace_back(noisy.body, terms.paulis)) - 1)
-    return [f"mpo, {bond}", float(np.median(seconds)), f"{np.abs(errors).max():.3%}", None]
+    return [f"mpo, {bond}", float(np.median(seconds)), f"{np.abs(errors).max():.3%}"]
 
 
 def main() -> None:
@@ -98,29 +108,43 @@ def main() -> None:
     quick = run.quick
     ising = kicked_ising(*((12, 3) if quick else (24, 12)), 0.1)
     local = trotter(*((12, 2) if quick else (100, 10)), 0.6, 0.8)
+    narrow, deep_one = (trotter_with_cx(n, 2 if quick else 10, 0.4, 0.6) for n in (10, 20))
     size, low, high, seeds = ((4, 4), 4, 8, 1) if quick else ((10, 30), 64, 200, 3)
-    fine, coarse = (32, 16) if quick else (384, 128)
-    cases = {
-        "Trotter, 100 qubits, 20 layers": partial(wide, local, realistic_noise, fine),
-        "the same by the MPO alone": partial(
-            wide, local, realistic_noise, fine, method="mpo", max_bond=coarse
-        ),
-        "kicked Ising, 24 qubits, 12 periods": partial(wide, ising, kyiv_noise, fine),
-        "the same by the MPO alone ": partial(
-            wide, ising, kyiv_noise, fine, method="mpo", max_bond=coarse
-        ),
-        "Clifford, 10 qubits, 30 layers": partial(deep, *size, high, "weighted", seeds),
-        "the same, general map": partial(deep, *size, high, "plain", seeds),
-        "the same, low bond": partial(deep, *size, low, "plain", 1),
-        "the same, low bond, quimb on one thread": partial(deep, *size, low, "quimb", 1),
+    fine = 32 if quick else 256
+    wide(local if quick else narrow, kyiv_noise, 8, method="sparse")  # loads the compiled kernels
+    plans = {
+        "Kicked Ising, 24 qubits, 12 periods, `kyiv_noise`": partial(wide, ising, kyiv_noise, fine),
+        "The same under `realistic_noise`": partial(wide, ising, realistic_noise, fine),
+        "Trotter, 10 qubits, 40 CX layers": partial(wide, narrow, realistic_noise, fine),
+        "The same on 20 qubits": partial(wide, deep_one, realistic_noise, fine),
+        "Trotter, 100 qubits, 20 `rzz` layers": partial(wide, local, realistic_noise, fine),
     }
-    rows = [[name, *run.case(name, compute)] for name, compute in cases.items()]
+    maps = {
+        "Clifford, 10 qubits, 30 layers": partial(deep, *size, high, "weighted", seeds),
+        "The same, general map": partial(deep, *size, high, "plain", seeds),
+        "The same, low bond": partial(deep, *size, low, "plain", 1),
+        "The same, low bond, quimb on one thread": partial(deep, *size, low, "quimb", 1),
+    }
+    first, second = (
+        [[name, *run.case(name, work)] for name, work in c.items()] for c in (plans, maps)
+    )
+    header = [
+        "Case",
+        "Method, size",
+        "Seconds",
+        "Peak GB so far",
+        "Shots",
+        "Bias",
+        "Predicted bias",
+    ]
     run.write(
-        table(["Case", "Method, bond", "Seconds", "Truncation bias", "Peak GB so far"], rows),
-        "The first four rows time all that `TEM` does before the shots, and take their bias "
-        f"against an MPS of bond {fine}. The Clifford rows time one contraction under Pauli "
-        f"noise at ibm_kyiv's level: the median time and worst bias of {seeds} circuits, or of "
-        "one at the low bond. The general map weighs all its rows alike.",
+        table(header, first),
+        f"All that `TEM` does before the shots, at `precision={PRECISION}`. The bias is the whole "
+        f"one of the planned bases, truncation and unmeasured terms together, by an MPS of bond "
+        f"{fine}. The Trotter circuits are under `realistic_noise`.",
+        table(["Case", "Method, bond", "Seconds", "Truncation bias"], second),
+        "One contraction under Pauli noise at ibm_kyiv's level: the median time and worst bias of "
+        f"{seeds} circuits, or of one at the low bond. The general map weighs all its rows alike.",
         timed=True,
     )
 
