@@ -8,16 +8,31 @@ import shutil
 import sys
 import tempfile
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..archive import read_archive, refusing_damage, write_archive
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
 from .cost import Piece, Split
+
+
+class JobShots(NamedTuple):
+    """What a job gave.
+
+    Attributes:
+        started: When it began to run, or else when it was submitted.
+        packed: For each piece, bytes ``(settings, shots, bytes)`` in the order of ``Shots``.
+        times: For each piece, the seconds into the job at which each setting's chunk ran.
+    """
+
+    job_id: str
+    started: str
+    packed: list[np.ndarray]
+    times: list[np.ndarray]
 
 
 class Folder:
@@ -95,25 +110,30 @@ class Folder:
     def write_job(self, index: int, record: dict[str, Any]) -> None:
         self.write(f"job-{index:04}", record)
 
-    def read_shots(self, index: int) -> tuple[str, str, list[np.ndarray]] | None:
-        """The job's id, its start and its shots; None if they are missing or damaged."""
+    def read_shots(self, index: int) -> JobShots | None:
+        """None if the shots are missing or damaged."""
         name = f"shots-{index:04}"
         try:
             if (saved := self.read(name)) is None:
                 return None
             fields, arrays = saved
             with refusing_damage(self.file(name)):
-                packed = [arrays[f"piece{k}"] for k in range(len(arrays))]
-                return fields["id"], fields["started"], packed
+                count = sum(name.startswith("piece") for name in arrays)
+                packed = [arrays[f"piece{k}"] for k in range(count)]
+                # Version 1 stored no times.
+                times = [
+                    arrays.get(f"times{k}", np.zeros(len(own))).reshape(len(own))
+                    for k, own in enumerate(packed)
+                ]
+                return JobShots(fields["id"], fields["started"], packed, times)
         except TNNoiseError as error:
             warnings.warn(f"{error} These shots count as missing.", TNNoiseWarning, stacklevel=2)
             return None
 
-    def write_shots(
-        self, index: int, job_id: str, started: str, packed: Sequence[np.ndarray]
-    ) -> None:
-        arrays = {f"piece{k}": array for k, array in enumerate(packed)}
-        self.write(f"shots-{index:04}", {"id": job_id, "started": started}, arrays)
+    def write_shots(self, index: int, shots: JobShots) -> None:
+        arrays = {f"piece{k}": array for k, array in enumerate(shots.packed)}
+        arrays |= {f"times{k}": array for k, array in enumerate(shots.times)}
+        self.write(f"shots-{index:04}", {"id": shots.job_id, "started": shots.started}, arrays)
 
     @contextmanager
     def locked(self) -> Iterator[None]:

@@ -19,11 +19,12 @@ from ..archive import refusing_damage
 from ..errors import TNNoiseError, TNNoiseWarning
 from . import submission
 from .cost import Piece, Pub, copies_needed
-from .folder import Folder
+from .folder import Folder, JobShots
 from .local import LocalJob
 from .outage import WHILE_QUEUED, Outage, describe, persist, will_pass
 from .service import Service
 from .submission import Receipt, UncertainSubmission
+from .timing import binding_times
 
 FAILED = ("ERROR", "CANCELLED")
 # The first and the longest pause between polls, in seconds, and the factor from one to the next.
@@ -80,6 +81,7 @@ class Task:
         self.job: Any = None
         self.job_id = f"unsubmitted-{index}"
         self.packed: list[np.ndarray] | None = None
+        self._times: list[np.ndarray] = []
         self.error: Exception | None = None
         self.last_status = "INITIALIZING"
         self._receipt = Receipt(remote=service is not None)
@@ -104,11 +106,18 @@ class Task:
         has_work = self.job is not None or self.packed is not None
         return has_work or isinstance(self.error, UncertainSubmission)
 
+    @property
+    def shots(self) -> JobShots | None:
+        if self.packed is None:
+            return None
+        return JobShots(self.job_id, self.started, self.packed, self._times)
+
     def load(self) -> bool:
         """Read the shots from the folder, if they are there."""
         saved = self.folder.read_shots(self.index) if self.folder else None
         if saved is not None:
-            self.job_id, self.started, self.packed = saved
+            self._times = saved.times
+            self.job_id, self.started, self.packed = saved[:3]
         return saved is not None
 
     def recover(self) -> None:
@@ -245,13 +254,16 @@ class Task:
             raise UnusableResult(" ".join((reason or "The service stopped it.").split()))
         if self.service is not None and self.load():  # another process fetched them
             return
-        packed = self._unpack(self.job.result())
+        result = self.job.result()
+        packed = self._unpack(result)
+        self._times = self._setting_times(result)
         with suppress(Exception):  # only Runtime's jobs tell
             running = datetime.fromisoformat(self.job.metrics()["timestamps"]["running"])
             self.started = running.astimezone(UTC).isoformat()
         try:
             if self.folder:
-                self.folder.write_shots(self.index, self.job_id, self.started, packed)
+                shots = JobShots(self.job_id, self.started, packed, self._times)
+                self.folder.write_shots(self.index, shots)
         except TNNoiseError as error:
             message = f"The shots of job {self.job_id} are in memory only: {error}"
             warnings.warn(message, TNNoiseWarning, stacklevel=2)
@@ -283,6 +295,11 @@ class Task:
             merged = by_copy.swapaxes(1, 2).reshape(len(values), copies * bits.num_shots, -1)
             packed.append(np.ascontiguousarray(merged[..., ::-1]))
         return packed
+
+    def _setting_times(self, result: Any) -> list[np.ndarray]:
+        shapes = [(len(pub[1]), n) for pub, n in zip(self.pubs, self._copies, strict=True)]
+        times = binding_times(result, [settings * copies for settings, copies in shapes])
+        return [own.reshape(shape).mean(axis=1) for own, shape in zip(times, shapes, strict=True)]
 
     def cancel(self) -> bool:
         """Cancel the job, and say whether it is cancelled. One that has ended stays so."""

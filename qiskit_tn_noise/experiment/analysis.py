@@ -24,7 +24,8 @@ from ..channels.report import FitReport
 from ..errors import TNNoiseError
 from ..fitting.api import check_fit_options, fit, require_enough_to_train
 from ..tomography.settings import Settings
-from .records import read_records, saying_where
+from .records import read_records
+from .task_job import saying_where
 
 
 class LayerTomographyAnalysis(BaseAnalysis):

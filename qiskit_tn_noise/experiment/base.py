@@ -28,8 +28,8 @@ from ..transpiler.native import Device
 from ..version_1 import design_v1 as version_1
 from .analysis import LayerTomographyAnalysis
 from .program import Cost, Program, in_rounds
-from .records import TaskJob
 from .saved import Design, KeptSettings, read_design
+from .task_job import TaskJob
 
 # Many settings of few shots learn more, but a device must load each setting.
 DEFAULT_SHOTS = 250

@@ -15,8 +15,9 @@ from ..fitting.profile_check import check_profile
 from ..transpiler.native import Device
 from .analysis import goodness_result
 from .base import SweptExperiment
-from .records import read_records, saying_where
+from .records import read_records
 from .reported import default_depths
+from .task_job import saying_where
 
 # Deep enough to amplify a changed rate, at half the depth of learning.
 DEEP = 16

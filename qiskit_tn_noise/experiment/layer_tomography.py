@@ -175,7 +175,7 @@ class LayerTomography(SweptExperiment):
         records = []
         for index, pieces in enumerate(folder.saved_plan()):
             if saved := folder.read_shots(index):
-                records += piece_records(pieces, blocks, *saved)
+                records += piece_records(pieces, blocks, saved)
         return read_records(records, self._metadata())
 
     def _design_options(self) -> dict[str, Any]:

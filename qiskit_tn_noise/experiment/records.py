@@ -1,23 +1,17 @@
-"""Shots inside ``ExperimentData``: a record for each swept PUB, or for each bound circuit."""
+"""Shots as the records of ``ExperimentData``: one for each swept PUB, or for each bound circuit."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit.providers import JobStatus
-from qiskit.result import Result
-from qiskit.result.models import ExperimentResult, ExperimentResultData
-from qiskit_experiments.framework import ExperimentData
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.cost import Piece
-from ..execution.outage import LOG
-from ..execution.run import Run, failure_of
-from ..execution.task import Task, wait_for
+from ..execution.folder import JobShots
+from ..execution.task import Task
 from ..tomography.data import TomographyData
 from ..tomography.data_storage import decode_settings, encode_settings
 from ..tomography.settings import FIELDS, Settings
@@ -25,87 +19,27 @@ from ..tomography.shots import Shots
 
 
 def piece_records(
-    pieces: Sequence[Piece],
-    blocks: Sequence[Settings],
-    job_id: str,
-    started: str,
-    packed: Sequence[np.ndarray],
+    pieces: Sequence[Piece], blocks: Sequence[Settings | None], shots: JobShots
 ) -> list[dict[str, Any]]:
-    """The records of one job's shots."""
+    """The records of one job's shots. ``blocks`` has each PUB's settings, if it is tomography."""
     records = []
-    for (pub, start, stop), shots in zip(pieces, packed, strict=True):
-        settings = encode_settings(blocks[pub].select(slice(start, stop)))
-        metadata = {**settings, "started": started}
-        records.append({"packed_shots": shots, "job_id": job_id, "metadata": metadata})
+    for (pub, start, stop), packed, times in zip(pieces, shots.packed, shots.times, strict=True):
+        if (block := blocks[pub]) is not None:
+            settings = encode_settings(block.select(slice(start, stop)))
+            metadata = {**settings, "started": shots.started, "times": times}
+            records.append({"packed_shots": packed, "job_id": shots.job_id, "metadata": metadata})
     return records
 
 
-def task_records(task: Task, blocks: Sequence[Settings]) -> list[dict[str, Any]]:
+def task_records(task: Task, blocks: Sequence[Settings | None]) -> list[dict[str, Any]]:
     """The records of a task; none if it gave no shots."""
-    if task.packed is None:
-        return []
-    return piece_records(task.pieces, blocks, task.job_id, task.started, task.packed)
-
-
-class TaskJob:
-    """A task as the kind of job that ``ExperimentData`` reads, which rejects swept PUBs.
-
-    A failed job gives an empty result, so that the other jobs' shots are still analysed.
-    """
-
-    def __init__(self, run: Run, task: Task, blocks: Sequence[Settings]) -> None:
-        self.run = run
-        self._task = task
-        self._blocks = blocks
-
-    def job_id(self) -> str:
-        return self._task.job_id
-
-    def status(self) -> JobStatus:
-        status = self._task.status()
-        if status == "DONE" and self._task.pending:
-            return JobStatus.RUNNING
-        return JobStatus.__members__.get(status, JobStatus.RUNNING)
-
-    def error_message(self) -> str:
-        return f"{failure_of(self._task)}. {self.run.whereabouts()}"
-
-    def cancel(self) -> None:
-        self._task.cancel()
-
-    def result(self) -> Result:
-        wait_for([self._task])
-        if self._task.error is not None and self._task.outstanding:
-            # The framework lists only failed jobs in its errors(), and this one may be queued.
-            LOG.warning("No longer waiting: %s", self.error_message())
-        results = [
-            ExperimentResult(
-                shots=record["packed_shots"].shape[1],
-                success=True,
-                data=ExperimentResultData(packed_shots=record["packed_shots"]),
-                header={"metadata": record["metadata"]},
-            )
-            for record in task_records(self._task, self._blocks)
-        ]
-        return Result(job_id=self.job_id(), success=True, results=results)
-
-
-@contextmanager
-def saying_where(results: ExperimentData) -> Iterator[None]:
-    """Add to an exception of the analysis where the jobs and their shots are."""
-    try:
-        yield
-    except Exception as error:
-        for job in results.jobs():
-            if isinstance(job, TaskJob):
-                job.run.note(error)
-        raise
+    return [] if task.shots is None else piece_records(task.pieces, blocks, task.shots)
 
 
 def read_records(
     records: Sequence[Mapping[str, Any]], metadata: Mapping[str, Any]
 ) -> TomographyData:
-    """The data in some records, in the order in which their jobs ran.
+    """The data in some records, in the order in which their jobs and their chunks ran.
 
     Args:
         records: From swept PUBs, or the framework's own with counts.
@@ -130,6 +64,10 @@ def read_records(
     origin = dict(metadata["provenance"])
     origin["time"] = records[0]["metadata"].get("started", origin["time"])
     origin["job_ids"] = list(dict.fromkeys(r["job_id"] for r in records if r.get("job_id")))
+    order = _by_time(records, settings)
+    if (np.diff(order) < 0).any():  # large data is not copied without need
+        settings = settings.select(order)
+        shots = shots.select(order)
     return TomographyData.from_settings(
         metadata["layers"],
         settings,
@@ -138,6 +76,19 @@ def read_records(
         edges=metadata.get("edges"),
         metadata=origin,
     )
+
+
+def _by_time(records: Sequence[Mapping[str, Any]], settings: Settings) -> np.ndarray:
+    """The order of the settings by their job's start, and then by their chunk."""
+    starts: list[str] = []
+    times: list[float] = []
+    for record in records:
+        count = len(record["packed_shots"]) if "packed_shots" in record else 1
+        starts += [record["metadata"].get("started", "")] * count
+        times += list(record["metadata"].get("times", [0.0] * count))
+    # Twins stay together, even if a chunk ended between them.
+    leaders = np.arange(len(settings)) - settings.twins()
+    return np.lexsort((np.array(times)[leaders], np.array(starts)[leaders]))
 
 
 def _settings(record: Mapping[str, Any], states: str) -> Settings:

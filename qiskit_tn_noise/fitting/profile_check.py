@@ -15,6 +15,7 @@ from .diagnostics.crosstalk import excuse_traces
 from .diagnostics.goodness import Verdict
 from .diagnostics.held_out import HeldOut, layer_data
 from .diagnostics.local_checks import check_calibration, check_layer
+from .diagnostics.shot_order import check_shot_order
 from .likelihood.window_likelihood import WindowLikelihood
 from .local.dead_parts import DeadParts
 
@@ -53,6 +54,7 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
                 models.append(([brick.ptm for brick in from_marginals(windows.tiling, ptms)], spam))
             check_layer(verdict, windows, models[:1], variants=models[1:])
             excuse_traces(verdict, windows, _tolerated_sites(profile.report, layer))
+        check_shot_order(verdict, data)
         if (data.depths == 0).any():
             calibration = data.select(data.depths == 0)
             check_calibration(verdict, calibration, profile.spam, [spam for _, spam in variants])

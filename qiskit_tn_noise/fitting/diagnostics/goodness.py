@@ -15,8 +15,8 @@ from .misses import Miss, by_site, largest_by_site, relative_miss
 
 #: The chance that good data is marked bad, shared among the causes and their tests.
 FALSE_ALARM = 3e-3
-# Enough to see a jump or a slow wave, and few enough that each bin has many settings.
-_TIME_BINS = 6
+#: Enough to see a jump or a slow wave, and few enough that each bin has many settings.
+TIME_BINS = 6
 # With fewer, the tests have so little power that passing them says nothing.
 _FEWEST_SETTINGS = 20
 # With fewer, a fit that leaves one setting out says little about it.
@@ -303,10 +303,10 @@ def _drift(
     _, groups = np.unique(depths, return_inverse=True)
     offsets = np.bincount(groups, residuals) / (np.bincount(groups, variances) + 1e-300)
     residuals = residuals - offsets[groups] * variances
-    bins = np.arange(len(residuals)) * _TIME_BINS // len(residuals)
+    bins = np.arange(len(residuals)) * TIME_BINS // len(residuals)
     # Scatter that has another cause must not pass for drift.
     inflation = max(1.0, float(np.sum(residuals**2) / variances.sum()))
     sums = np.bincount(bins, residuals)
     scores = sums**2 / (np.bincount(bins, variances) + 1e-300)
-    change = np.abs(sums).max() * _TIME_BINS / max(signals.sum(), 1e-12)
-    return tail(float(scores.sum()) / inflation, _TIME_BINS - 1), float(min(change, 1))
+    change = np.abs(sums).max() * TIME_BINS / max(signals.sum(), 1e-12)
+    return tail(float(scores.sum()) / inflation, TIME_BINS - 1), float(min(change, 1))

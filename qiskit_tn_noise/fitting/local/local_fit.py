@@ -20,6 +20,7 @@ from ..diagnostics.findings import Findings
 from ..diagnostics.goodness import Verdict
 from ..diagnostics.held_out import FOLDS, advantage
 from ..diagnostics.local_checks import check_calibration, check_convergence
+from ..diagnostics.shot_order import check_shot_order
 from ..likelihood.detectors import DetectorLikelihood
 from ..solver.layout import with_terms
 from ..solver.newton import ROUGH, Likelihood, descend, moved, newton_step, total_slope
@@ -229,6 +230,7 @@ class _Fit:
         verdict = Verdict(self._data.physical_qubits, dead_gates=self._dead.gates)
         check_convergence(verdict, self.parameters, self._gradient, self._fisher, self._prior)
         self._model.check(verdict, self.parameters, self.without_folds)
+        check_shot_order(verdict, self._data)
         if self._detectors is not None:
             calibration = self._data.select(self._data.depths == 0)
             check_calibration(verdict, calibration, self.parameters.spam())

@@ -92,7 +92,7 @@ def _sizes(folder: Folder) -> tuple[dict[int, int], dict[int, int]]:
     for index, pieces in enumerate(folder.saved_plan()):
         settings |= {piece.pub: piece.stop for piece in pieces}
         if saved := folder.read_shots(index):
-            shots |= {piece.pub: saved[2][0].shape[1] for piece in pieces}
+            shots |= {piece.pub: saved.packed[0].shape[1] for piece in pieces}
     return settings, shots
 
 

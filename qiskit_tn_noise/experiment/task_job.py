@@ -1,0 +1,72 @@
+"""The jobs of a run, as ``ExperimentData`` takes them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from qiskit.providers import JobStatus
+from qiskit.result import Result
+from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit_experiments.framework import ExperimentData
+
+from ..execution.outage import LOG
+from ..execution.run import Run, failure_of
+from ..execution.task import Task, wait_for
+from ..tomography.settings import Settings
+from .records import task_records
+
+
+class TaskJob:
+    """A task as the kind of job that ``ExperimentData`` reads, which rejects swept PUBs.
+
+    A failed job gives an empty result, so that the other jobs' shots are still analysed.
+    """
+
+    def __init__(self, run: Run, task: Task, blocks: Sequence[Settings]) -> None:
+        self.run = run
+        self._task = task
+        self._blocks = blocks
+
+    def job_id(self) -> str:
+        return self._task.job_id
+
+    def status(self) -> JobStatus:
+        status = self._task.status()
+        if status == "DONE" and self._task.pending:
+            return JobStatus.RUNNING
+        return JobStatus.__members__.get(status, JobStatus.RUNNING)
+
+    def error_message(self) -> str:
+        return f"{failure_of(self._task)}. {self.run.whereabouts()}"
+
+    def cancel(self) -> None:
+        self._task.cancel()
+
+    def result(self) -> Result:
+        wait_for([self._task])
+        if self._task.error is not None and self._task.outstanding:
+            # The framework lists only failed jobs in its errors(), and this one may be queued.
+            LOG.warning("No longer waiting: %s", self.error_message())
+        results = [
+            ExperimentResult(
+                shots=record["packed_shots"].shape[1],
+                success=True,
+                data=ExperimentResultData(packed_shots=record["packed_shots"]),
+                header={"metadata": record["metadata"]},
+            )
+            for record in task_records(self._task, self._blocks)
+        ]
+        return Result(job_id=self.job_id(), success=True, results=results)
+
+
+@contextmanager
+def saying_where(results: ExperimentData) -> Iterator[None]:
+    """Add to an exception of the analysis where the jobs and their shots are."""
+    try:
+        yield
+    except Exception as error:
+        for job in results.jobs():
+            if isinstance(job, TaskJob):
+                job.run.note(error)
+        raise
