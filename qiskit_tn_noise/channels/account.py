@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -13,7 +12,7 @@ from qiskit import QuantumCircuit
 
 from ..tables import Table
 from .channel import Channel
-from .generators import family, generator, support
+from .generators import family, generator, on_support
 from .layer import layer_blocks
 from .marginals import process_fidelities
 from .parameters import SPAM_TERMS, Parameters, Slot
@@ -175,9 +174,7 @@ def _terms(slots: Sequence[Slot]) -> Iterator[tuple[Slot, str]]:
 
 
 def _key(slot: Slot, term: str) -> tuple[int, tuple[int, ...], str, str]:
-    offsets = support(term)
-    label = re.sub("[IXYZ]+", lambda pauli: "".join(pauli[0][k] for k in offsets), term[2:])
-    return slot.layer, slot.sites_of(term), family(term), label
+    return slot.layer, slot.sites_of(term), family(term), on_support(term)[2:]
 
 
 def _infidelity(term: str, value: float) -> float:

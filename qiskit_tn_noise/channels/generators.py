@@ -82,6 +82,13 @@ def support(term: str) -> tuple[int, ...]:
 
 
 @cache
+def on_support(term: str) -> str:
+    """The term's name with only the letters of the sites that it acts on."""
+    offsets = support(term)
+    return term[:2] + re.sub("[IXYZ]+", lambda p: "".join(p[0][k] for k in offsets), term[2:])
+
+
+@cache
 def family(term: str) -> str:
     """One of pauli, rotation, zz, coupling, relaxation, dissipation and gate."""
     if term[0] == "H":

@@ -1,6 +1,8 @@
 """Device time, and how PUBs are split into jobs."""
 
 from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,6 +103,28 @@ def split_jobs(
             room -= count * load
             start += count
     return jobs
+
+
+def mixed_jobs(
+    pubs: Sequence[Pub], backend: Any, rep_delay: float | None, binding_shots: int | None
+) -> list[list[Piece]]:
+    """As :func:`split_jobs`, but with a like share of every PUB in each job, if that can be done.
+
+    All PUBs then meet the same noise, however long the queue is between two jobs.
+    """
+    split = partial(split_jobs, backend=backend, rep_delay=rep_delay, binding_shots=binding_shots)
+    fewest = split(pubs)
+    for count in range(len(fewest), 2 * len(fewest)):
+        jobs: list[list[Piece]] = [[] for _ in range(count)]
+        for index, (_, values, _) in enumerate(pubs):
+            # Even numbers keep twins together.
+            ends = [2 * (len(values) * k // (2 * count)) for k in range(count)] + [len(values)]
+            for pieces, (start, stop) in zip(jobs, pairwise(ends), strict=True):
+                pieces += [Piece(index, start, stop)] * (stop > start)
+        parts = ([(pubs[k][0], pubs[k][1][a:b], pubs[k][2]) for k, a, b in own] for own in jobs)
+        if all(len(split(part)) == 1 for part in parts):
+            return jobs
+    return fewest
 
 
 def shared_shots(

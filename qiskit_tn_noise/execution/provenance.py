@@ -37,19 +37,25 @@ def backend_name(backend: Any) -> str | None:
     return name and re.sub(r"^aer_simulator(?!_from)\w*?(?=_from\(|$)", "aer_simulator", name)
 
 
+def check_backend(profile: NoiseProfile, backend: Any) -> None:
+    """Refuse a profile from another backend."""
+    learned_on = profile.metadata.get("backend")
+    name = backend_name(backend)
+    if learned_on and name and learned_on != name and not _simulates(backend, profile.metadata):
+        raise TNNoiseError(
+            f"The noise was learned on the backend {learned_on!r}, not on {name!r}. Learn it "
+            'there, or, if the two are one device, delete profile.metadata["backend"].'
+        )
+
+
 def check_provenance(profile: NoiseProfile, backend: Any) -> None:
     """Refuse a profile from another backend, and warn if its calibration is old."""
     backend = backend_of(backend)
     record = profile.metadata
     if _simulates(backend, record):
         return
-    learned_on = record.get("backend")
+    check_backend(profile, backend)
     name = backend_name(backend)
-    if learned_on and name and learned_on != name:
-        raise TNNoiseError(
-            f"The noise was learned on the backend {learned_on!r}, not on {name!r}. Learn it "
-            'there, or, if the two are one device, delete profile.metadata["backend"].'
-        )
     reasons = []
     if (age := _age(record.get("time"))) > MAX_AGE and not str(name).startswith("aer_simulator"):
         reasons.append(f"it was learned {age / timedelta(hours=1):.0f} hours ago")
@@ -59,7 +65,8 @@ def check_provenance(profile: NoiseProfile, backend: Any) -> None:
     if reasons:
         warnings.warn(
             f"The noise profile may be too old: {' and '.join(reasons)}. "
-            "Test it with NoiseCheck(profile, backend), or learn it again.",
+            "Test it with NoiseCheck(profile, backend), give TEMEstimator track_drift=True, or "
+            "learn it again.",
             TNNoiseWarning,
             stacklevel=3,
         )

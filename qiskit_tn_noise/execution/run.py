@@ -17,7 +17,7 @@ from ..progress import progress_bar
 from ..tomography.shots import Shots
 from ..version_1.digest import pubs_digest
 from .conditions import REP_DELAY, sampler_options
-from .cost import Pub, Split, shot_seconds, shots_taken, split_jobs
+from .cost import Pub, Split, mixed_jobs, shot_seconds, shots_taken, split_jobs
 from .folder import Folder
 from .outage import LOG, describe
 from .provenance import backend_name
@@ -42,6 +42,7 @@ class Run:
         max_settings: A limit on the settings of one job, beyond the service's own.
         binding_shots: Lets PUBs with unequal shots share jobs; see :func:`shared_shots`. Each
             setting's shots are rounded up to a multiple of it.
+        mixed: Whether every job is to hold a share of every PUB, where one job cannot hold them.
         stored: Whether the caller knows that the folder holds this very work. Its jobs are then
             fetched even if the backend's gates, and with them the PUBs, have changed.
         obstacle: Why nothing can be submitted today. The folder's jobs are still fetched, and the
@@ -58,6 +59,7 @@ class Run:
         folder: str | os.PathLike | None = None,
         max_settings: int | None = None,
         binding_shots: int | None = None,
+        mixed: bool = False,
         stored: bool = False,
         obstacle: TNNoiseError | None = None,
         resume: str | None = None,
@@ -73,6 +75,7 @@ class Run:
         if isinstance(sampler, FetchOnly):
             self._obstacle = TNNoiseError(FetchOnly.REFUSAL)
         self._resume = resume
+        self._is_mixed = mixed
         with self._locked():
             split = self._split(backend, max_settings, binding_shots, stored)
         self.tasks = [
@@ -98,9 +101,12 @@ class Run:
             return saved
         if self._obstacle:
             raise self._obstacle
-        jobs = split_jobs(
-            self.pubs, backend, max_settings, rep_delay=rep_delay, binding_shots=binding_shots
-        )
+        if self._is_mixed:
+            jobs = mixed_jobs(self.pubs, backend, rep_delay, binding_shots)
+        else:
+            jobs = split_jobs(
+                self.pubs, backend, max_settings, rep_delay=rep_delay, binding_shots=binding_shots
+            )
         split = Split(jobs, binding_shots, rep_delay)
         if self.service is not None:
             self._check_time_limit(split, shot_seconds(self.pubs, backend, rep_delay))

@@ -10,7 +10,6 @@ from qiskit import QuantumCircuit
 from qiskit.providers import Backend, Options
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
-from ..channels.layer import graph_of, layer_couplers
 from ..errors import TNNoiseError, require_integer
 from ..execution import Run, device_seconds, folder_seed, resolve
 from ..execution.background import Background, wait_limit
@@ -27,6 +26,7 @@ from ..transpiler import Template
 from ..transpiler.native import Device
 from ..version_1 import design_v1 as version_1
 from .analysis import LayerTomographyAnalysis
+from .needs import graph_on
 from .program import Cost, Program, in_rounds
 from .saved import Design, KeptSettings, read_design
 from .task_job import TaskJob
@@ -109,13 +109,7 @@ class SweptExperiment(BaseExperiment):
         return self._layers
 
     def _graph(self) -> Graph:
-        """The sites' neighbours, on which noise is fitted."""
-        edges = self._edges
-        wired = Device(self.backend).edges_among(self.physical_qubits) if edges is None else None
-        if wired is not None:
-            # A gate on another pair is refused when it is translated, in the device's terms.
-            edges = wired + [pair for layer in self.layers for pair in layer_couplers(layer)]
-        return graph_of(self.layers, edges)
+        return graph_on(Device(self.backend), self.layers, self.physical_qubits, self._edges)
 
     def _design_options(self) -> dict[str, Any]:
         """The arguments of ``design_settings`` but the seed, with defaults filled in."""

@@ -11,19 +11,19 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..archive import refusing_damage
-from ..channels.layer import check_layers, check_physical_qubits, graph_of, layer_couplers
+from ..channels.layer import check_layers, check_physical_qubits, graph_of
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.folder import Folder
 from ..execution.samplers import backend_of
-from ..numerics.graph import are_along_chain
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths
-from ..transpiler.decoupling import decoupled, has_decoupling
+from ..transpiler.decoupling import decoupled
 from ..transpiler.native import Device
-from ..transpiler.reading import flatten, listed_circuits
-from ..transpiler.selection import DEFAULT_MAX_LAYERS, select_layers
+from ..transpiler.reading import listed_circuits
+from ..transpiler.selection import DEFAULT_MAX_LAYERS
 from .analysis import LayerTomographyAnalysis
 from .base import SweptExperiment
+from .needs import needs_of
 from .records import piece_records, read_records
 from .reported import dead_couplers, default_depths
 from .saved import find_design
@@ -123,22 +123,13 @@ class LayerTomography(SweptExperiment):
                 pairs that carry gates.
         """
         circuits = listed_circuits(circuits)
-        device = Device(backend_of(backend))
-        layers, chain = select_layers(
-            circuits, device, physical_qubits=physical_qubits, max_layers=max_layers
-        )
-        gates = {pair for layer in layers for pair in layer_couplers(layer)}
-        # A dead coupler cuts a chain in two. The rest of a lattice is still worth learning.
-        if are_along_chain(gates) and (problem := dead_couplers(layers, chain, device)):
-            raise TNNoiseError(problem)
-        is_all_to_all = device.target is not None and device.edges_among(chain) is None
-        if is_all_to_all and options.get("edges") is None:
-            options["edges"] = gates
+        needs = needs_of(circuits, Device(backend_of(backend)), physical_qubits, max_layers)
+        if needs.edges is not None and options.get("edges") is None:
+            options["edges"] = needs.edges
         if dynamical_decoupling is None:
-            pinned = any("x" in layer.count_ops() for layer in layers)
-            flats = (flatten(circuit, device.seconds) for circuit in circuits)
-            dynamical_decoupling = not pinned and any(map(has_decoupling, flats))
-        return cls(layers, backend, chain, dynamical_decoupling=dynamical_decoupling, **options)
+            dynamical_decoupling = needs.has_decoupling
+        options["dynamical_decoupling"] = dynamical_decoupling
+        return cls(needs.layers, backend, needs.physical_qubits, **options)
 
     @classmethod
     def from_folder(cls, folder: str | os.PathLike, backend: Any = None) -> LayerTomography:

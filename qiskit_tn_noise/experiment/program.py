@@ -23,14 +23,14 @@ MAX_ROUNDS = 6
 SETTINGS_PER_PUB = 20
 
 
-def in_rounds(settings: Settings, rng: np.random.Generator) -> Settings:
+def in_rounds(settings: Settings, rng: np.random.Generator, most: int = MAX_ROUNDS) -> Settings:
     """Reorder settings into rounds, each with one block of every layer and depth.
 
     Every second round runs backwards, which cancels linear drift between the blocks.
     """
     keys = _keys(settings)
     groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
-    pairs = np.clip(max(map(len, groups)) // (2 * SETTINGS_PER_PUB), 1, MAX_ROUNDS // 2)
+    pairs = np.clip(max(map(len, groups)) // (2 * SETTINGS_PER_PUB), 1, most // 2)
     is_twin = settings.twins()
     blocks = [_split(group, is_twin[group], 2 * pairs) for group in groups]
     order = []

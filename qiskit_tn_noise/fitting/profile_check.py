@@ -13,7 +13,7 @@ from ..errors import TNNoiseError
 from ..tomography.data import TomographyData
 from .diagnostics.crosstalk import excuse_traces
 from .diagnostics.goodness import Verdict
-from .diagnostics.held_out import HeldOut, layer_data
+from .diagnostics.held_out import HeldOut, applied_layers, layer_data
 from .diagnostics.local_checks import check_calibration, check_layer
 from .diagnostics.shot_order import check_shot_order
 from .likelihood.window_likelihood import WindowLikelihood
@@ -36,7 +36,7 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
     variants = [(draw.channels(), draw.spam()) for draw in draws]
     verdict = Verdict(data.physical_qubits, same_data=False, dead_gates=dead.gates)
     with threadpool_limits(1):
-        for layer in np.unique(data.settings.layer_indices[data.depths > 0]).tolist():
+        for layer in applied_layers(data):
             own = layer_data(data, layer)
             is_free = profile.channels[layer].bricks is None
             if own.depths.max() == 1 and (is_free or not is_one_sheet(data.layers[layer])):

@@ -4,70 +4,64 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import fields
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.primitives import (
-    BaseEstimatorV2,
-    DataBin,
-    PrimitiveJob,
-    PrimitiveResult,
-    SamplerPubResult,
-)
+from qiskit.primitives import BaseEstimatorV2, PrimitiveJob
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..execution import Run, check_provenance, folder_seed, resolve
-from ..execution.conditions import REP_DELAY, Conditions, sampler_options
-from ..execution.cost import Pub, seconds_by_pub, shared_shots, shots_taken
+from ..execution.conditions import Conditions
 from ..execution.folder import Folder
-from ..execution.local import LocalSampler
+from ..execution.provenance import check_backend
 from ..execution.samplers import is_runtime, refreshed
 from ..execution.service import service_of
+from ..fitting.update.carry import require_trackable
 from ..transpiler import Template
-from .inputs.options import Options
+from .call import Asked, Call
+from .inputs.options import Options, require_flag, require_positive
 from .inputs.request import PubValueError, Request, bind_layer_parameters, coerce_pub
-from .inputs.user_results import as_bit_array
 from .job import EstimatorJob
+from .learning.history import History
+from .learning.learner import Learner, Prospect
+from .learning.lesson import Lesson, blank_pubs
+from .learning.syllabus import Syllabus, Target
 from .observable.fixed_cut import FixedCut
-from .planner import Goal, make_plan
+from .planner import Forecast, Goal, make_plan
+from .pricing import Pricing
 from .result import Cost
 from .resuming.ledger import Claim, Ledger
 from .resuming.migration import version_1_call
 from .resuming.planned import Planned, question
-from .tem import DEFAULT_PRECISION, TEM, check_arguments, check_noise, goal_of
+from .tem import DEFAULT_PRECISION, TEM, check_arguments, check_noise, goal_of, require_noise
 
 # The name under which version 1 pickled its jobs.
 _Job = EstimatorJob
 
 
-class _Asked(NamedTuple):
-    """One of the user's PUBs."""
+class _Draft(NamedTuple):
+    """A call that is planned, but has no number and no random draws yet."""
 
-    circuit: QuantumCircuit
-    request: Request
-    precision: float
-
-
-class _Call(NamedTuple):
-    """A call's place, and for each PUB what runs and what mitigates it.
-
-    ``stored`` says that the folder holds a call with the same PUBs and the same noise.
-    """
-
-    claim: Claim
-    planned: list[Planned]
+    asked: list[Asked]
     tems: list[TEM]
-    stored: bool
+    forecasts: list[Forecast]
+    prospect: Prospect | None
+    syllabus: Syllabus | None
 
 
 class TEMEstimator(BaseEstimatorV2):
     """An estimator that cancels a device's noise by tensor-network error mitigation.
+
+    With no profile it learns the noise in the same job as the circuits, and a later call learns
+    only the layers that are new. :meth:`dry_run` gives the whole cost first.
 
     A result's ``data.stds`` is the whole error. ``precision`` sets the part that is due to shots;
     ``metadata["error_budget"]`` has all the parts. Its ``samples`` are the shots, which
@@ -79,7 +73,10 @@ class TEMEstimator(BaseEstimatorV2):
     Args:
         backend: A backend, or a Runtime ``Batch`` or ``Session``. A ``QiskitRuntimeService`` only
             fetches the jobs of ``folder``.
-        noise: The noise of the circuits' layers, as from :func:`learn_noise`.
+        noise: The noise of the circuits' layers, as from :func:`learn_noise`. It is never changed.
+        track_drift: Whether each job measures the known layers again with a few settings, which
+            update the profile. By default it does, unless ``noise`` is given.
+        max_device_seconds: A call that is predicted to take longer on the device is refused.
         sampler: Any ``BaseSamplerV2`` that does not twirl; by default one for the backend, with
             the ``rep_delay`` that the noise was learned with.
         seed: Seeds the twirls, and the default sampler on a simulator.
@@ -98,17 +95,19 @@ class TEMEstimator(BaseEstimatorV2):
         >>> backend = simulation.ProfileSimulator(noise, engine="numpy")
         >>> bell = QuantumCircuit(2)
         >>> _ = bell.h(0), bell.cx(0, 1)
-        >>> job = TEMEstimator(backend, noise, seed=1).run([(bell, "XX")], precision=0.005)
-        >>> data = job.result()[0].data
-        >>> print(f"{data.evs:.1f}", data.stds < 0.01)
-        1.0 True
+        >>> estimator = TEMEstimator(backend, seed=1)
+        >>> data = estimator.run([(bell, "XX")], precision=0.01).result()[0].data
+        >>> print(f"{data.evs:.1f}", data.stds < 0.015, estimator.noise.report.quality)
+        1.0 True good
     """
 
     def __init__(
         self,
         backend: Any,
-        noise: NoiseProfile,
+        noise: NoiseProfile | None = None,
         *,
+        track_drift: bool | None = None,
+        max_device_seconds: float | None = None,
         sampler: Any = None,
         seed: int | None = None,
         default_precision: float = DEFAULT_PRECISION,
@@ -116,19 +115,30 @@ class TEMEstimator(BaseEstimatorV2):
         executor: Executor | None = None,
         **options: Any,
     ) -> None:
-        check_arguments(noise, seed, executor)
+        if noise is not None:
+            require_noise(noise)
+        check_arguments(seed, executor)
+        require_flag("track_drift", track_drift)
+        if max_device_seconds is not None:
+            require_positive("max_device_seconds", max_device_seconds)
         names = [field.name for field in fields(Options)]
         if unknown := sorted(options.keys() - set(names)):
             raise TNNoiseError(f"TEMEstimator has no option {unknown[0]!r}. It has {names}.")
-        self._progress = Options(**options).progress
+        Options(**options)  # refuses bad values now
         self._options = {**options, "executor": executor}
         self._default_precision = goal_of(default_precision).precision
         if isinstance(seed, np.random.Generator):
             seed = int(seed.integers(2**31))
-        rep_delay = Conditions(noise.metadata).rep_delay
+        rep_delay = None if noise is None else Conditions(noise.metadata).rep_delay
         self._backend, self._sampler = resolve(backend, sampler, seed, rep_delay)
-        check_provenance(noise, self._backend)
-        self._noise = noise
+        self._given = noise
+        self._learner = _learner(noise, track_drift)
+        if noise is not None:
+            (check_backend if self._learner else check_provenance)(noise, self._backend)
+        # Coherent errors that are only forecast, or that drift, would add up without a twirl.
+        if self._learner and options.get("twirl") is None:
+            self._options["twirl"] = True
+        self._max_device_seconds = max_device_seconds
         self._seed = folder_seed(folder, seed)
         self._is_seeded = seed is not None or folder is not None
         self._ledger = Ledger(folder)
@@ -172,83 +182,131 @@ class TEMEstimator(BaseEstimatorV2):
         return self._backend
 
     @property
-    def noise(self) -> NoiseProfile:
-        """The noise that is cancelled."""
-        return self._noise
+    def noise(self) -> NoiseProfile | None:
+        """The newest profile: the one given, or the last that was learned or updated.
+
+        It is None until a first call has learned one.
+        """
+        if self._learner is None:
+            return self._given
+        return next(reversed(self._learner.history.profiles()), None)
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> PrimitiveJob:
-        """Compute the maps, submit the circuits, and return a job for the mitigated values.
+        """Plan the call, submit its circuits, and return a job for the mitigated values.
 
-        The PUBs share one job of the sampler where its limits allow.
+        The PUBs, and the settings that measure the noise, share one job of the sampler where its
+        limits allow.
 
         Raises:
             TNNoiseError: Before anything is submitted, if any PUB cannot be mitigated or would
-                pass ``max_overhead`` or ``max_shots``, or if the backend or the sampler would not
-                run the layers as they ran when the noise was learned.
+                pass ``max_overhead`` or ``max_shots``, or the call ``max_device_seconds``.
         """
-        asked = self._read(pubs, precision)
-        check_noise(self._noise, self._backend)
+        read = self._read(pubs, precision)
+        if self._learner is None:
+            check_noise(cast(NoiseProfile, self._given), self._backend)
         is_kept = self._ledger.root is not None or self._on_service
-        questions = self._questions(asked) if is_kept else []
-        call = self._stored_call(asked, questions) or self._new_call(asked, questions)
+        questions = self._questions(read) if is_kept else []
+        with self._learner.history.lock if self._learner else nullcontext():
+            call = self._stored_call(read, questions) or self._new_call(read, questions)
         run = None
         try:
             run = self._prepare(call)
             run.submit()
         except BaseException:
+            call.give_up()
             call.claim.release()
             if not call.stored and (run is None or not run.may_exist):
                 call.claim.finish()
             raise
-        return EstimatorJob(partial(self._collect, run, asked, call), run, call.claim)
+        return EstimatorJob(partial(call.collect, run, self._options), run, call.claim)
 
     def dry_run(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Cost]:
-        """Predict each PUB's shots, device time, overhead and memory, and submit nothing."""
-        asked = self._read(pubs, precision)
-        check_noise(self._noise, self._backend)
-        tems = self._tems(asked)
-        forecasts = [
-            make_plan(tem._maps, pub.request, Goal(pub.precision))
-            for tem, pub in zip(tems, asked, strict=True)
-        ]
-        swept = [tem._blank_pub(each.plan) for tem, each in zip(tems, forecasts, strict=True)]
-        binding_shots = self._binding_shots(swept)
-        times = seconds_by_pub(swept, self._backend, self._rep_delay(), binding_shots)
-        return [
-            tem._cost(forecast, shots_taken(forecast.plan.shots, binding_shots), seconds)
-            for tem, forecast, seconds in zip(tems, forecasts, times, strict=True)
-        ]
+        """Predict each PUB's shots, device time, overhead and memory, and submit nothing.
 
-    def _rep_delay(self) -> float | None:
-        return sampler_options(self._sampler, self._backend).get(REP_DELAY)
+        Shots and times include those that measure the noise, so they add up to the whole call's.
+        """
+        read = self._read(pubs, precision)
+        if self._learner is None:
+            check_noise(cast(NoiseProfile, self._given), self._backend)
+        return self._costs(self._draft(read, refuse=False))
 
-    def _binding_shots(self, swept: list[Pub]) -> int | None:
-        if isinstance(self._sampler, LocalSampler):  # its jobs cost nothing
-            return None
+    def _read(self, pubs: Iterable[Any], precision: float | None) -> list[EstimatorPub]:
+        if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
+            raise PubValueError("Expected a list of PUBs, such as [(circuit, observable)].")
+        default = self._default_precision if precision is None else goal_of(precision).precision
+        read = [bind_layer_parameters(coerce_pub(given, default)) for given in pubs]
+        for pub in read:
+            goal_of(pub.precision)  # refuses what is no precision
+        return read
+
+    def _questions(self, read: list[EstimatorPub]) -> list[str]:
+        given = self._given
+        asked = _asked(read, None if given is None else given.physical_qubits)
+        twirl = self._options.get("twirl")
+        return [question(*pub, twirl, given, self._learner is not None) for pub in asked]
+
+    def _tem(
+        self, circuit: QuantumCircuit, noise: NoiseProfile, cut: FixedCut | None = None
+    ) -> TEM:
+        return TEM._for_estimator(circuit, noise, self._backend, self._options, cut)
+
+    def _draft(self, read: list[EstimatorPub], refuse: bool) -> _Draft:
+        """Plan a call. With ``refuse``, what could not run is raised, and doubts are said."""
+        learner = self._learner
+        circuits = {id(pub.circuit): pub.circuit for pub in read}
+        if not read:
+            return _Draft([], [], [], None, None)
+        prospect = learner.prospect(list(circuits.values()), self._backend) if learner else None
+        noise = prospect.noise if prospect else cast(NoiseProfile, self._given)
+        if learner and not learner.tracks:
+            check_provenance(noise, self._backend)
+        asked = _asked(read, noise.physical_qubits)
+        # The PUBs of one circuit share a TEM, and with it their maps.
+        by_circuit = {key: self._tem(circuit, noise) for key, circuit in circuits.items()}
+        tems = [by_circuit[id(pub.circuit)] for pub in asked]
+        if refuse:
+            self._check_conditions(tems)
+        forecasts = []
+        for tem, (_, request, precision) in zip(tems, asked, strict=True):
+            forecasts.append(make_plan(tem._maps, request, Goal(precision)))
+            if refuse:
+                tem._accept(forecasts[-1])
+        targets = [
+            Target(tem._maps, pub.request, forecast.plan, pub.precision)
+            for tem, pub, forecast in zip(tems, asked, forecasts, strict=True)
+        ]
+        syllabus = learner.syllabus(prospect, targets) if learner and prospect else None
+        return _Draft(asked, tems, forecasts, prospect, syllabus)
+
+    @property
+    def _pricing(self) -> Pricing:
         max_shots = self._options.get("max_shots", Options.max_shots)
-        return shared_shots(swept, self._backend, self._rep_delay(), max_shots)
+        return Pricing(self._backend, self._sampler, max_shots, self._max_device_seconds)
+
+    def _costs(self, draft: _Draft) -> list[Cost]:
+        _, tems, forecasts, prospect, syllabus = draft
+        if prospect is None or syllabus is None or not syllabus.counts:
+            return self._pricing.costs(tems, forecasts)
+        learning = blank_pubs(prospect.outline, syllabus, self._backend)
+        return self._pricing.costs(tems, forecasts, learning, syllabus.binding_shots)
 
     def _check_conditions(self, tems: list[TEM]) -> None:
         """Refuse to run the layers in another way than they ran when their noise was learned."""
-        Conditions(self._noise.metadata).check_sampler(self._sampler, self._backend)
         current = refreshed(self._backend)
         for tem in dict.fromkeys(tems):
+            tem._conditions.check_sampler(self._sampler, self._backend)
             tem._check_gates(current)
 
-    def _prepare(self, call: _Call) -> Run:
+    def _prepare(self, call: Call) -> Run:
         """The call's run. A stored one is fetched even if it could not be submitted today."""
         obstacle = None
         try:
             if call.stored:
                 self._check_conditions(call.tems)
-            circuits = [tem._template.circuit for tem in call.tems]
+            swept = call.pubs([tem._template.circuit for tem in call.tems], self._backend)
         except TNNoiseError as error:
             obstacle = error
-            circuits = [Template([], self._noise.physical_qubits).circuit] * len(call.tems)
-        swept = [
-            (circuit, pub.angles, pub.plan.shots)
-            for circuit, pub in zip(circuits, call.planned, strict=True)
-        ]
+            swept = call.pubs([Template([], tem._chain).circuit for tem in call.tems], None)
         ledger = call.claim.ledger
         folder = resume = None
         if ledger.root is not None:
@@ -257,66 +315,53 @@ class TEMEstimator(BaseEstimatorV2):
                 f"Repeat this call on a TEMEstimator with folder={str(ledger.root.path)!r} to get "
                 "only what is missing."
             )
+        is_mixed = call.program is not None
+        if call.lesson is not None and is_mixed:
+            binding_shots: int | None = call.lesson.binding_shots
+        else:
+            binding_shots = None if obstacle else self._pricing.binding_shots(swept)
         return Run(
             swept,
             self._backend,
             self._sampler,
             folder=folder,
-            binding_shots=None if obstacle else self._binding_shots(swept),
+            binding_shots=binding_shots,
+            mixed=is_mixed,
             stored=call.stored,
             obstacle=obstacle,
             resume=resume,
         )
 
-    def _read(self, pubs: Iterable[Any], precision: float | None) -> list[_Asked]:
-        if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
-            raise PubValueError("Expected a list of PUBs, such as [(circuit, observable)].")
-        default = self._default_precision if precision is None else goal_of(precision).precision
-        asked = []
-        for given in pubs:
-            pub = bind_layer_parameters(coerce_pub(given, default))
-            request = Request.of(pub, self._noise.physical_qubits)
-            goal_of(pub.precision)  # refuses what is no precision
-            asked.append(_Asked(pub.circuit, request, float(pub.precision)))
-        return asked
-
-    def _questions(self, asked: list[_Asked]) -> list[str]:
-        return [question(*pub, self._options.get("twirl"), self._noise) for pub in asked]
-
-    def _tem(self, circuit: QuantumCircuit, cut: FixedCut | None = None) -> TEM:
-        return TEM._for_estimator(circuit, self._noise, self._backend, self._options, cut)
-
-    def _tems(self, asked: list[_Asked]) -> list[TEM]:
-        """A TEM for each PUB. Those of one circuit share it, and with it their maps."""
-        circuits = {id(pub.circuit): pub.circuit for pub in asked}
-        tems = {key: self._tem(circuit) for key, circuit in circuits.items()}
-        return [tems[id(pub.circuit)] for pub in asked]
-
-    def _stored_call(self, asked: list[_Asked], questions: list[str]) -> _Call | None:
+    def _stored_call(self, read: list[EstimatorPub], questions: list[str]) -> Call | None:
         """The call in a folder that asked the same. Nothing is planned or drawn again."""
-        if (claim := self._stored_claim(asked, questions)) is None:
+        if (claim := self._stored_claim(read, questions)) is None:
             return None
         try:
-            planned = claim.ledger.read(claim.number)
-            tems = [self._tem(a.circuit, ran.cut) for a, ran in zip(asked, planned, strict=True)]
+            planned, lesson = claim.ledger.read(claim.number)
+            prospect = self._learner.prospect_of(lesson) if self._learner and lesson else None
+            noise = prospect.noise if prospect else cast(NoiseProfile, self._given)
+            asked = _asked(read, noise.physical_qubits) if read else []
+            pairs = zip(asked, planned, strict=True)
+            tems = [self._tem(pub.circuit, noise, ran.cut) for pub, ran in pairs]
         except BaseException:
             claim.release()
             raise
-        return _Call(claim, planned, tems, stored=True)
+        return self._begun(Call(claim, asked, planned, tems, True, lesson), prospect)
 
-    def _stored_claim(self, asked: list[_Asked], questions: list[str]) -> Claim | None:
+    def _stored_claim(self, read: list[EstimatorPub], questions: list[str]) -> Claim | None:
         for spare in list(self._spares):
             with spare.locked():
                 if (number := spare.take_asked(questions)) is not None:
                     return Claim(spare, number, self._spares)
         ledger = self._ledger
+        given = None if self._learner else self._given
         with ledger.locked():
             number = ledger.take_asked(questions)
-            if number is None and (old := ledger.next_of_version_1()) is not None:
+            if number is None and given and (old := ledger.next_of_version_1()) is not None:
                 migrated = version_1_call(
                     ledger.folder(old),
-                    asked,
-                    self._noise,
+                    _asked(read, given.physical_qubits),
+                    given,
                     self._backend,
                     options=self._options,
                     seed=self._seed,
@@ -327,66 +372,78 @@ class TEMEstimator(BaseEstimatorV2):
                     number = ledger.take_asked(questions)
         return None if number is None else Claim(ledger, number)
 
-    def _new_call(self, asked: list[_Asked], questions: list[str]) -> _Call:
+    def _new_call(self, read: list[EstimatorPub], questions: list[str]) -> Call:
         """Plan a call. If the folder holds the very same work, that is taken instead."""
         ledger = self._ledger
-        tems = self._tems(asked)
-        self._check_conditions(tems)
-        pairs = list(zip(tems, asked, strict=True))
-        plans = [tem._plan(pub.request, Goal(pub.precision)) for tem, pub in pairs]
+        asked, tems, forecasts, prospect, syllabus = draft = self._draft(read, refuse=True)
+        plans = [forecast.plan for forecast in forecasts]
+        pairs = zip(tems, asked, strict=True)
         cuts = [FixedCut.of(tem._maps.layered, pub.request.points) for tem, pub in pairs]
+        if self._pricing.may_refuse(0 if syllabus is None else syllabus.total_shots):
+            for cost in self._costs(draft):
+                if cost.refusal:
+                    raise TNNoiseError(cost.refusal)
+        origin = Learner.origin(prospect, self._backend, self._sampler) if prospect else {}
 
         def is_same_work(number: int) -> bool:
-            stored = ledger.read(number)
-            return len(stored) == len(plans) and all(
+            stored, lesson = ledger.read(number)
+            is_alike = lesson is None and prospect is None and len(stored) == len(plans)
+            return is_alike and all(
                 ran.plan.to_dict() == plan.to_dict() and ran.cut.equals(cut)
                 for ran, plan, cut in zip(stored, plans, cuts, strict=True)
             )
 
         with ledger.locked():
             if (number := ledger.take(is_same_work)) is not None:
-                return _Call(Claim(ledger, number), ledger.read(number), tems, stored=False)
+                return Call(Claim(ledger, number), asked, ledger.read(number)[0], tems, False)
             number = ledger.take_new()
             rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number,)))
             planned = [
                 Planned(cut, plan, tem._angles(plan, rng))
                 for tem, cut, plan in zip(tems, cuts, plans, strict=True)
             ]
+            lesson = None
+            if self._learner and prospect and syllabus:
+                lesson = Lesson.drawn(prospect.outline, syllabus, self._learner.tracks, origin, rng)
             if ledger.root:
-                ledger.write(number, questions, planned)
+                ledger.write(number, questions, planned, lesson)
         claim = Claim(ledger, number)
         if ledger.root is None and self._on_service:
-            claim = self._temporary_claim(questions, planned)
-        return _Call(claim, planned, tems, stored=False)
+            claim = self._temporary_claim(questions, planned, lesson)
+        return self._begun(Call(claim, asked, planned, tems, False, lesson), prospect)
 
-    def _temporary_claim(self, questions: list[str], planned: list[Planned]) -> Claim:
+    def _begun(self, call: Call, prospect: Prospect | None) -> Call:
+        if self._learner and prospect and call.lesson:
+            call.stage = self._learner.begin(prospect, call.lesson)
+        return call
+
+    def _temporary_claim(
+        self, questions: list[str], planned: list[Planned], lesson: Lesson | None
+    ) -> Claim:
         """Jobs on a service outlive this process, so they go to disk even without a folder."""
         ledger = Ledger(Folder.temporary().path)
         with ledger.locked():
             number = ledger.take_new()
-            ledger.write(number, questions, planned)
+            ledger.write(number, questions, planned, lesson)
         return Claim(ledger, number, self._spares)
 
-    def _collect(self, run: Run, asked: list[_Asked], call: _Call) -> PrimitiveResult:
-        run.wait(self._progress)
-        shots = run.shots()
-        width = self._noise.num_qubits
-        samples = [
-            SamplerPubResult(
-                DataBin(meas=as_bit_array(part, width), shape=(len(part),)),
-                {"circuit_metadata": tem._label(pub.plan)},
-            )
-            for tem, pub, part in zip(call.tems, call.planned, shots, strict=True)
-        ]
-        results = []
-        try:
-            for index, (_, request, precision) in enumerate(asked):
-                result = call.tems[index]._evaluate(request, call.planned[index].plan, shots[index])
-                result.metadata["target_precision"] = precision
-                result.samples = samples[index]
-                results.append(result)
-        except Exception as error:
-            vars(error)["samples"] = samples
-            error.add_note("Each PUB's shots are in this error's .samples, for TEM.mitigate().")
-            raise
-        return PrimitiveResult(results, metadata={"version": 2})
+
+def _learner(given: NoiseProfile | None, track_drift: bool | None) -> Learner | None:
+    if given is None:
+        return Learner(History(), learns=True, tracks=track_drift is None or bool(track_drift))
+    if not track_drift:
+        return None
+    require_trackable(given)
+    return Learner(History([given]), learns=False, tracks=True)
+
+
+def _asked(read: list[EstimatorPub], physical_qubits: Sequence[int] | None) -> list[Asked]:
+    """The PUBs on some qubits, or on all of their own."""
+    return [
+        Asked(
+            pub.circuit,
+            Request.of(pub, physical_qubits or range(pub.circuit.num_qubits)),
+            float(pub.precision),
+        )
+        for pub in read
+    ]

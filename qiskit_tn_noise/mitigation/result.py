@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit.primitives import PubResult, SamplerPubResult
 
+from ..channels.profile import NoiseProfile
 from ..tables import Table
 
 BUDGET = ("shots", "model", "truncation", "unmeasured")
@@ -18,9 +19,11 @@ class TEMResult(PubResult):
 
     Attributes:
         samples: From :class:`TEMEstimator`, the shots, which :meth:`TEM.mitigate` takes.
+        noise: From :class:`TEMEstimator`, the profile that they were mitigated with.
     """
 
     samples: SamplerPubResult | None = None
+    noise: NoiseProfile | None = None
 
     def _table(self) -> Table:
         notes = list(self.metadata["notes"])
@@ -55,17 +58,18 @@ class TEMResult(PubResult):
 
 @dataclass(frozen=True, repr=False)
 class Cost:
-    """What one PUB would take.
+    """What one PUB would take. The PUBs of a call share what it spends on the noise equally.
 
     Attributes:
         shots: The shots in all.
-        settings: The number of bindings of the circuit that runs.
+        settings: The number of bindings that run.
         device_seconds: The time on the device, from its reported durations and without the queue.
         sampling_overhead: The largest factor by which mitigation raises a variance.
         memory_bytes: About the most memory that one map takes.
         twirled: Whether the circuit would be twirled.
         unmeasured: The largest error to expect from terms that no basis sees.
         refusal: Why the run would be refused, or None.
+        learning_shots: The part of ``shots`` that learns or tracks the noise.
     """
 
     shots: int
@@ -76,9 +80,11 @@ class Cost:
     twirled: bool
     unmeasured: float
     refusal: str | None
+    learning_shots: int = 0
 
     def _table(self) -> Table:
-        rows = [
+        rows = [("of them for the noise", f"{self.learning_shots:,}")] * bool(self.learning_shots)
+        rows += [
             ("settings", f"{self.settings:,}" + (", twirled" if self.twirled else "")),
             ("device time", f"{self.device_seconds:,.1f} s"),
             ("sampling overhead", f"{self.sampling_overhead:.3g}"),

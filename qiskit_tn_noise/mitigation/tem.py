@@ -119,7 +119,8 @@ class TEM:
             max_shots=max_shots,
             progress=progress,
         )
-        check_arguments(noise, seed, executor)
+        require_noise(noise)
+        check_arguments(seed, executor)
         backend = backend_of(backend)
         check_noise(noise, backend)
         self._set_up(circuit, Maps(circuit, noise, options, backend, executor), backend, seed)
@@ -174,7 +175,7 @@ class TEM:
             TNNoiseError: If the run would pass ``max_overhead`` or ``max_shots``.
         """
         request = self._request(observables, parameter_values)
-        plan = self._plan(request, goal_of(precision, shots))
+        plan = self._accept(make_plan(self._maps, request, goal_of(precision, shots)))
         self._planned.append(([each.key for each in request.observables], plan))
         circuit = self._template.circuit.copy()
         circuit.metadata = self._label(plan)
@@ -265,9 +266,8 @@ class TEM:
             layers = [layers[cast(int, index)] for index in known]
         self._conditions.check_gates(layers, self._chain, backend)
 
-    def _plan(self, request: Request, goal: Goal) -> Plan:
+    def _accept(self, forecast: Forecast) -> Plan:
         """A plan within the limits. What will spoil its result is said before shots are spent."""
-        forecast = make_plan(self._maps, request, goal)
         if refusal := forecast.refusal(self._options):
             raise TNNoiseError(refusal)
         self._warn(evaluation.assembled(self._maps))
@@ -411,12 +411,15 @@ def goal_of(precision: float | None, shots: int | None = None) -> Goal:
     return Goal(float(precision))
 
 
-def check_arguments(noise: Any, seed: Any, executor: Any) -> None:
+def require_noise(noise: Any) -> None:
     if not isinstance(noise, NoiseProfile):
         raise TNNoiseError(
             f"noise must be a NoiseProfile, not {type(noise).__name__}. "
             "Get one from learn_noise() or NoiseProfile.load()."
         )
+
+
+def check_arguments(seed: Any, executor: Any) -> None:
     if seed is not None and not isinstance(seed, np.random.Generator):
         require_integer("seed", seed, 0)
     require_executor(executor)

@@ -246,7 +246,7 @@ class TomographyData:
                     layers.append(layer)
             settings.append(part.settings.select(slice(None)))
             settings[-1].layer_indices = np.array(indices)[part.settings.layer_indices]
-            execution = _joined(metadata.get(EXECUTION), part.metadata.get(EXECUTION))
+            execution = joined_conditions(metadata.get(EXECUTION), part.metadata.get(EXECUTION))
             metadata = {**part.metadata, **metadata}
             if execution:
                 metadata[EXECUTION] = execution
@@ -310,7 +310,7 @@ class TomographyData:
         )
 
 
-def _joined(first: Any, second: Any) -> Any:
+def joined_conditions(first: Any, second: Any) -> Any:
     """Two records of how layers ran as one: of sampler options, and of each layer's gates."""
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         return first or second

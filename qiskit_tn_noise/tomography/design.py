@@ -1,12 +1,14 @@
 """Which settings to run."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from ..channels.layer import graph_of, is_one_sheet, require_chain, sheet_bricks
+from ..channels.report import CALIBRATION
 from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
 from ..numerics.bricks import Brick
@@ -29,6 +31,18 @@ DEEPEST_UNTWIRLED = 4
 FEWEST_FOR_TWINS = 24
 # Their angles alone would take tens of gigabytes.
 _MOST_SETTINGS = 1e9
+
+
+class Group(NamedTuple):
+    """The settings that apply one layer equally often."""
+
+    layer: int
+    depth: int
+
+
+CALIBRATION_GROUP = Group(CALIBRATION, 0)
+#: A calibration with Pauli states has a multiple of this many settings.
+CALIBRATION_SET = 30
 
 
 def design_settings(
@@ -85,7 +99,27 @@ def design_settings(
         # Repeats calibrate the detectors too. Without them, calibration limits the accuracy.
         share = 4 if applied == [1] else 10
         parts.append(_calibration(states, len(parts[0]) * len(applied) // share, width, rng))
-    settings = Settings.concatenate(parts)
+    return _shuffled(Settings.concatenate(parts), rng)
+
+
+def settings_by_count(
+    layers: Sequence[QuantumCircuit],
+    graph: Graph,
+    counts: Mapping[Group, int],
+    rng: np.random.Generator,
+) -> Settings:
+    """So many settings of each group. The calibration's are rounded to whole sets of states."""
+    parts = []
+    for (layer, depth), count in counts.items():
+        if depth:
+            parts.append(_repeats(layers[layer], graph, depth, count, "pauli", rng))
+            parts[-1].layer_indices[:] = layer
+        else:
+            parts.append(_calibration("pauli", count, graph.num_sites, rng))
+    return _shuffled(Settings.concatenate(parts), rng)
+
+
+def _shuffled(settings: Settings, rng: np.random.Generator) -> Settings:
     # Twins stay together, so that they meet the same noise.
     units = np.cumsum(~settings.twins()) - 1
     places = np.argsort(rng.permutation(units[-1] + 1))

@@ -51,8 +51,13 @@ def cut_flat(
     chain: tuple[int, ...],
     known_layers: Sequence[QuantumCircuit],
     device: Device,
+    *,
+    keep_delays: bool = False,
 ) -> LayeredCircuit:
-    """:func:`cut_circuit` for a circuit that has been read, and keeps to the sites' qubits."""
+    """:func:`cut_circuit` for a circuit that has been read, and keeps to the sites' qubits.
+
+    Delays that the known layers lack are left out, unless ``keep_delays`` asks for new layers.
+    """
     learned = [layer_couplers(layer) for layer in known_layers if layer.num_qubits == len(chain)]
     graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
     catalog = Catalog(graph)
@@ -68,7 +73,8 @@ def cut_flat(
         other_patterns = _cut(other_timeline, known, catalog, len(known_layers))
         if _cost(other_patterns, len(known_layers)) < _cost(patterns, len(known_layers)):
             flat, timeline, patterns = other, other_timeline, other_patterns
-    if known_layers and any(pattern.layer >= len(known_layers) for pattern in patterns):
+    has_new = any(pattern.layer >= len(known_layers) for pattern in patterns)
+    if known_layers and has_new and not keep_delays:
         bare = catalog.timeline(flat, chain, waits=False)
         if len(bare.events) < len(timeline.events):
             timeline = bare

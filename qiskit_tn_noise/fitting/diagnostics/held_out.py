@@ -26,6 +26,11 @@ def folds_of(data: TomographyData) -> np.ndarray:
     return np.random.default_rng(0).permutation(len(data)) % FOLDS
 
 
+def applied_layers(data: TomographyData) -> list[int]:
+    """The layers that some setting applies."""
+    return np.unique(data.settings.layer_indices[data.depths > 0]).tolist()
+
+
 def settings_of(data: TomographyData, layer: int) -> np.ndarray:
     """The indices of the settings that apply a layer and have shots."""
     applied = (data.depths > 0) & (data.settings.layer_indices == layer)

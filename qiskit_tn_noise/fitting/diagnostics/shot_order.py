@@ -60,7 +60,7 @@ def is_in_time_order(shots: Shots) -> bool:
         has_repeats = len(rows) - len(occurrences) >= _TELLING_SHOTS
         is_grouped = has_repeats and np.count_nonzero(steps[0]) == len(occurrences) - 1
         votes.append(is_sorted or is_grouped)
-    return bool(votes) and 2 * sum(votes) < len(votes)
+    return bool(2 * sum(votes) < len(votes))
 
 
 def _in_stretches(shots: Shots) -> Shots:

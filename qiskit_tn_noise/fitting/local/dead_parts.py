@@ -24,7 +24,7 @@ from ...numerics.pauli import STATES, batch_kron
 from ...tomography.data import TomographyData
 from ...tomography.rotations import FRAME_PTMS
 from ...tomography.shots import Shots
-from ..diagnostics.held_out import settings_of
+from ..diagnostics.held_out import applied_layers, settings_of
 from ..solver.layout import spam_indices
 
 # A readout with less contrast than this is wrong 40% of the time.
@@ -59,11 +59,11 @@ class DeadParts(NamedTuple):
             contrasts = 1 - spam.readout_errors.sum(axis=1)
         usual = _DEAD_SURVIVAL_ON_A_CHAIN if data.graph.is_chain else _DEAD_SURVIVAL
         gates, count = [], 0
-        for layer, circuit in enumerate(data.layers):
+        for layer in applied_layers(data):
             own = settings_of(data, layer)
             depth = data.depths[own].min()
             shallowest = data.select(own[data.depths[own] == depth])
-            for gate in (gate for gate in layer_bricks(circuit) if gate.width == 2):
+            for gate in (gate for gate in layer_bricks(data.layers[layer]) if gate.width == 2):
                 limit = _SURVIVAL_BESIDE_A_DEAD_QUBIT if set(gate.sites) & set(sites) else usual
                 count += 1
                 if _most_survival(shallowest, gate, contrasts) < limit**depth:
@@ -139,6 +139,7 @@ class DeadParts(NamedTuple):
         dead = [_ERASING_RATE * (family(term) == "pauli") for term in terms]
         if parameters.fixed_spam is None:
             dead += [0.5 * term.startswith("flip") for term in SPAM_TERMS] * parameters.num_qubits
+        dead += [0.0] * (len(parameters.values) - len(dead))
         return replace(parameters, values=np.where(self.held(parameters), dead, parameters.values))
 
 

@@ -39,7 +39,7 @@ _FINE_ROWS_PER_PARAMETER = 30
 
 
 class ShallowModel:
-    """A ``local_fit.Model``, with or without noise ``within`` the layers."""
+    """A ``fitter.Model``, with or without noise ``within`` the layers."""
 
     tolerance = 1e-2
     is_fisher_sampled = True

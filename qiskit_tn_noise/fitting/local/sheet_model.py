@@ -13,7 +13,7 @@ from ...tomography.data import TomographyData
 from ..diagnostics.crosstalk import check_three_site_rotations
 from ..diagnostics.findings import Findings
 from ..diagnostics.goodness import Verdict
-from ..diagnostics.held_out import folds_of, layer_data
+from ..diagnostics.held_out import applied_layers, folds_of, layer_data
 from ..diagnostics.local_checks import check_drift, check_layer, check_own_data
 from ..likelihood.depth_one import DepthOneLikelihood
 from ..likelihood.window_likelihood import WindowLikelihood
@@ -32,7 +32,7 @@ _DEPTH_GROWTH = 4
 
 
 class SheetModel:
-    """A ``local_fit.Model``."""
+    """A ``fitter.Model``."""
 
     tolerance = 2e-3
     is_fisher_sampled = False
@@ -44,7 +44,7 @@ class SheetModel:
         self.start = initial_parameters(data.graph, data.layers, model, spam)
         self._layers = []
         self.parts: list[Likelihood] = []
-        for layer in range(len(data.layers)):
+        for layer in applied_layers(data):
             own = layer_data(data, layer)
             windows = WindowLikelihood(own, layer, folds_of(own), executor)
             is_plain = windows.max_depth == 1 and not own.settings.frames.any()

@@ -12,7 +12,7 @@ from ...channels.parameters import SPAM_TERMS, Parameters, Slot
 from ...channels.spam import SPAM
 from ...numerics.graph import Graph
 
-_SIGNED = ("rotation", "zz", "coupling", "tilt")
+_SIGNED = ("rotation", "zz", "coupling", "tilt", "drift")
 # Starting above zero gives every outcome some probability.
 _START = {"pauli": 5e-4, "flip": 0.02}
 
@@ -55,11 +55,12 @@ def with_terms(parameters: Parameters, additions: dict[int, list[str]]) -> Param
 
 
 def families(parameters: Parameters) -> np.ndarray:
-    """The family of each value: that of its term, or preparation, flip, extra or tilt."""
+    """The family of each value: that of its term, or preparation, flip, extra, tilt or drift."""
     names = [family(term) for slot in parameters.slots for term in slot.terms]
     if parameters.fixed_spam is None:
         names += [term.partition(":")[0] for term in SPAM_TERMS] * parameters.num_qubits
-    return np.array(names)
+    # An update appends the sizes of the ways in which the noise may have drifted.
+    return np.array(names + ["drift"] * (len(parameters.values) - len(names)))
 
 
 def peer_groups(parameters: Parameters) -> np.ndarray:

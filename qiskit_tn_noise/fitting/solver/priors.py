@@ -24,8 +24,8 @@ _WITH_MEANS = ("pauli", "relaxation")
 _ROUNDS = 6
 # A typical Pauli rate. Rates that the fit put near zero may still be this large.
 _SMALLEST_RATE_SPREAD = 5e-4
-# Beyond this many parameters the covariance is sketched, which moves an error bar by about 3%.
-_COVARIANCE_RANK = 512
+#: Beyond this many parameters the covariance is sketched, which moves an error bar by about 3%.
+COVARIANCE_RANK = 512
 # The size of a term that stands out from its group, and the shares of such terms to try.
 _OUTLIER = 0.02
 _OUTLIER_SHARES = np.array([0.003, 0.05, 0.3])
@@ -62,51 +62,76 @@ class Scatter(NamedTuple):
         return draws
 
 
-def wide_prior(parameters: Parameters, frozen: np.ndarray) -> Prior:
-    """A prior that only fixes the gauge, and holds the ``frozen`` values where they are."""
+class Fixed(NamedTuple):
+    """The priors that a fit may not choose.
+
+    Attributes:
+        frozen: A mask of the values that stay where they are.
+        variances: The variance of each value about zero, or NaN where the fit is to choose it.
+    """
+
+    frozen: np.ndarray
+    variances: np.ndarray | float = np.nan
+
+    @property
+    def is_open(self) -> np.ndarray:
+        return ~self.frozen & np.isnan(self.variances)
+
+
+def wide_prior(parameters: Parameters, fixed: Fixed) -> Prior:
+    """A prior that only fixes the gauge, wherever it may choose."""
     widths = np.array([_WIDE.get(name, _WIDE_OTHERWISE) for name in families(parameters)])
-    return Prior(frozen * parameters.values, np.where(frozen, 1e-9, widths) ** 2)
+    variances = np.where(fixed.is_open, widths**2, fixed.variances)
+    return Prior(fixed.frozen * parameters.values, np.where(fixed.frozen, 1e-9**2, variances))
+
+
+def confining_variances(parameters: Parameters, fixed: Fixed) -> np.ndarray:
+    """Those of the wide prior, but that rates, which cannot be negative, vary by their own size."""
+    variances = wide_prior(parameters, fixed).variances
+    is_rate = (families(parameters) == "pauli") & fixed.is_open
+    if len(rates := parameters.values[is_rate]):
+        variances[is_rate] = np.maximum(rates, max(rates.mean(), _SMALLEST_RATE_SPREAD)) ** 2
+    return variances
 
 
 def covariance_factor(
     parameters: Parameters,
     gradient: np.ndarray,
     fisher: SparseMatrix,
-    frozen: np.ndarray,
+    fixed: Fixed,
     rng: np.random.Generator,
     scatter: Scatter | None = None,
+    rank: int = COVARIANCE_RANK,
 ) -> np.ndarray:
     """``Parameters.factor``, under a prior that is wider than the fitted one.
 
-    Rates cannot be negative, so they scatter about their group's mean by about their own size.
-    That confines the gauge. The means themselves are left free. Couplings and tilts are mostly
-    absent, and may be as large as the data cannot rule out, for the family or for one term.
+    Rates scatter about their group's mean by about their own size, which confines the gauge. The
+    means themselves are left free. Couplings and tilts are mostly absent, and may be as large as
+    the data cannot rule out, for the family or for one term.
 
     With ``scatter``, the covariance is the sandwich: that of the fit's response to the gradient's
     real noise, which the Fisher matrix of overlapping windows understates.
     """
-    variances = wide_prior(parameters, frozen).variances
-    is_rate = (families(parameters) == "pauli") & ~frozen
-    rates = parameters.values[is_rate]
-    variances[is_rate] = np.maximum(rates, max(rates.mean(), _SMALLEST_RATE_SPREAD)) ** 2
+    variances = confining_variances(parameters, fixed)
+    is_rate = (families(parameters) == "pauli") & fixed.is_open
     posterior = fisher.plus_diagonal(1 / variances).inverse()
-    slope = gradient + ~(is_rate | frozen) * parameters.values / variances
+    slope = gradient + ~(is_rate | fixed.frozen) * parameters.values / variances
     squares = (parameters.values - posterior @ slope) ** 2
     noise = posterior.diagonal()
     for name in ("coupling", "tilt"):
-        if (own := (families(parameters) == name) & ~frozen).any():
+        if (own := (families(parameters) == name) & fixed.is_open).any():
             excess = max(0.0, np.mean(squares[own] / noise[own]) - 1) + np.sqrt(2 / own.sum())
             allowed = excess * noise + np.maximum(0, squares - 2 * noise)
             variances[own] = np.minimum(variances, allowed)[own]
     posterior = fisher.plus_diagonal(1 / variances).inverse()
-    members = _members(np.where(frozen, "", peer_groups(parameters)), ("pauli",))
+    members = _members(np.where(fixed.is_open, peer_groups(parameters), ""), ("pauli",))
     responses, root = _group_means(fisher, posterior, members, variances)
     of_means = np.linalg.solve(root, responses.T)
     if scatter is None:
-        return np.vstack([posterior.factor(_COVARIANCE_RANK, rng), of_means])
-    draws = scatter.draw(_COVARIANCE_RANK, rng)
+        return np.vstack([posterior.factor(rank, rng), of_means])
+    draws = scatter.draw(rank, rng)
     draws += rng.standard_normal(draws.shape, dtype=np.float32) / np.sqrt(variances)
-    factor = (posterior @ draws.T).T / np.sqrt(_COVARIANCE_RANK)
+    factor = (posterior @ draws.T).T / np.sqrt(rank)
     return np.vstack([factor, of_means], dtype=np.float32)  # 40 MB for a whole device
 
 
@@ -127,13 +152,16 @@ def _group_means(
 
 
 def fitted_prior(
-    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, frozen: np.ndarray
+    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, fixed: Fixed
 ) -> Prior:
     """The prior under which the data, as a quadratic about the present values, is likeliest."""
     values = parameters.values
     groups = peer_groups(parameters)
-    groups[frozen | np.isin(families(parameters), ("preparation", "flip"))] = ""
-    means, variances = prior = wide_prior(parameters, frozen)
+    groups[~fixed.is_open | np.isin(families(parameters), ("preparation", "flip"))] = ""
+    means, variances = prior = wide_prior(parameters, fixed)
+    if not any(groups):
+        return prior
+    frozen = fixed.frozen
     ceiling = variances.copy()
     members = _members(groups, _WITH_MEANS)
     for round_ in range(_ROUNDS + 1):
@@ -145,11 +173,7 @@ def fitted_prior(
             means[~frozen] = (members @ nnls(root.T, -np.linalg.solve(root, slope))[0])[~frozen]
         if round_ == _ROUNDS:
             break
-        centres = values - posterior @ (gradient + prior.gradient(values))
-        marginal = posterior.diagonal()
-        # What the data and the other terms' priors say about each term, without its own prior.
-        noise = 1 / np.maximum(1 / marginal - 1 / variances, 1e-4 / variances)
-        estimates = means + (centres - means) * noise / marginal
+        estimates, noise = without_own_priors(values, gradient, posterior, prior)
         for group in set(groups) - {""}:
             own = groups == group
             fitted = _fit_variances(estimates[own], noise[own], group.startswith(_WITH_MEANS))
@@ -157,6 +181,17 @@ def fitted_prior(
             fitted = np.minimum(fitted, ceiling[own])
             variances[own] = np.sqrt(fitted * variances[own]) if round_ else fitted
     return prior
+
+
+def without_own_priors(
+    values: np.ndarray, gradient: np.ndarray, posterior: Inverse, prior: Prior
+) -> tuple[np.ndarray, np.ndarray]:
+    """What the data and the other terms' priors say about each term: an estimate and a variance."""
+    means, variances = prior
+    centres = values - posterior @ (gradient + prior.gradient(values))
+    marginal = posterior.diagonal()
+    noise = 1 / np.maximum(1 / marginal - 1 / variances, 1e-4 / variances)
+    return means + (centres - means) * noise / marginal, noise
 
 
 def _fit_variances(estimates: np.ndarray, noise: np.ndarray, has_mean: bool) -> np.ndarray:

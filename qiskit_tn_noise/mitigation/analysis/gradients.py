@@ -1,4 +1,4 @@
-"""A value's gradient by the fitted parameters, and through it the model's share of its error."""
+"""A value's gradient by the fitted parameters."""
 
 from __future__ import annotations
 
@@ -86,8 +86,8 @@ class _Program:
             self.bricks[index] = Brick(sites, ptm * self._masks[index])
         return indices
 
-    def std(self, gradients: Sequence[np.ndarray]) -> float:
-        """The standard error of a number with these gradients by the bricks."""
+    def by_parameters(self, gradients: Sequence[np.ndarray]) -> np.ndarray:
+        """The gradient of a number that has these gradients by the bricks."""
         by_slot: dict[int, np.ndarray] = {}
         for source, indices in zip(self._noise.sources, self._layers, strict=True):
             own = [gradients[index] * self._masks.get(index, 1) for index in indices]
@@ -100,7 +100,7 @@ class _Program:
                     by_slot[slot] = by_slot.get(slot, 0) + gradient
         scales = self._noise.readout.scales[:, 1:, None]
         by_sign = np.array([gradients[index][1:] for index in self.readout]) / scales
-        return self._parameters.std_of(
+        return self._parameters.gradient(
             [by_slot.get(slot) for slot in range(len(self._parameters.slots))],
             np.stack([by_sign, -by_sign], axis=2),
             np.array([-2 * np.trace(gradients[index][1:, 1:]) for index in self._preparation]),
@@ -144,7 +144,7 @@ def _on_slot(gradient: np.ndarray, sites: Sites, slot: Sites) -> np.ndarray:
     return result
 
 
-def dense_std(circuit: NoisyCircuit, parameters: Parameters, terms: Terms) -> float:
+def dense_gradient(circuit: NoisyCircuit, parameters: Parameters, terms: Terms) -> np.ndarray:
     """Exactly, on a narrow circuit."""
     program = _Program(circuit, parameters, 0.0)
     bricks = [program.bricks[index] for index in program.order]
@@ -157,10 +157,12 @@ def dense_std(circuit: NoisyCircuit, parameters: Parameters, terms: Terms) -> fl
         if index < program.num_noisy or index in program.readout:
             gradients[index] += dense.outer(effect, state, sites)
         effect = dense.apply(ptm.T, sites, effect)
-    return program.std(gradients)
+    return program.by_parameters(gradients)
 
 
-def sparse_std(circuit: NoisyCircuit, parameters: Parameters, terms: Terms, value: float) -> float:
+def sparse_gradient(
+    circuit: NoisyCircuit, parameters: Parameters, terms: Terms, value: float
+) -> np.ndarray:
     """On a twirled circuit of any width, whose terms the model expects to sum to ``value``."""
     if circuit not in _PROGRAMS:
         _PROGRAMS[circuit] = _Program(circuit, parameters, _PROBING_TILT)
@@ -169,4 +171,4 @@ def sparse_std(circuit: NoisyCircuit, parameters: Parameters, terms: Terms, valu
     records = tape_records(circuit.options)
     kept, _, gradients = sensitivity(program.bricks, program.order, terms, threshold, records)
     shortfall = abs(value) / (abs(kept) + _VALUE_SLACK * terms.norm)
-    return program.std(gradients) * float(np.clip(shortfall, 1, _MOST_SHORTFALL))
+    return program.by_parameters(gradients) * float(np.clip(shortfall, 1, _MOST_SHORTFALL))

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ...channels.parameters import Parameters
 from ...numerics.bricks import are_weak
 from ...numerics.pauli import pauli_places
 from ...numerics.pauli_sums import Terms
@@ -18,7 +19,7 @@ from ..observable import clifford, networks, sparse
 from ..observable.circuit_noise import CircuitNoise
 from ..observable.modified import Modified
 from ..observable.noisy_circuit import NoisyCircuit
-from .gradients import dense_std, slot_bricks, sparse_std
+from .gradients import dense_gradient, slot_bricks, sparse_gradient
 
 # A standard deviation from this many draws is good to 10%; from the costlier 16, to 18%.
 REPLICAS, NETWORK_REPLICAS = 48, 16
@@ -48,10 +49,11 @@ def model_std(
     if circuit.is_dense:
         is_quicker = circuit.num_qubits <= 8 or not circuit.is_rescaling
         if is_weak and is_quicker and not noise.num_assembled:
-            return dense_std(circuit, parameters, terms)
+            return _std(parameters, dense_gradient(circuit, parameters, terms))
     elif is_weak and noise.twirls is not None and modified.method not in ("mps", "mpo"):
         expected = means if modified.expected is None else modified.expected[measured]
-        return sparse_std(circuit, parameters, terms, terms.coefficients @ expected)
+        value = terms.coefficients @ expected
+        return _std(parameters, sparse_gradient(circuit, parameters, terms, value))
     if circuit not in _REPLICA_CIRCUITS:
         count = REPLICAS if circuit.is_dense or circuit.is_rescaling else NETWORK_REPLICAS
         _REPLICA_CIRCUITS[circuit] = [
@@ -61,6 +63,10 @@ def model_std(
         _replica_value(replica, modified, terms, means) for replica in _REPLICA_CIRCUITS[circuit]
     )
     return float(np.sqrt(np.mean((np.array(others) - center) ** 2)))
+
+
+def _std(parameters: Parameters, gradient: np.ndarray) -> float:
+    return float(np.linalg.norm(parameters.factor @ gradient))
 
 
 def assembly_error(

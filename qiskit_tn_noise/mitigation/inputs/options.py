@@ -27,13 +27,20 @@ class Options:
     progress: bool = True
 
     def __post_init__(self) -> None:
-        if self.twirl is not None and not isinstance(self.twirl, bool | np.bool_):
-            raise TNNoiseError(f"twirl must be True, False or None, not {self.twirl!r}.")
+        require_flag("twirl", self.twirl)
         if self.method not in METHODS:
             raise TNNoiseError(f"method must be one of {METHODS}, not {self.method!r}.")
         require_integer("max_bond", self.max_bond)
         require_integer("max_bases", self.max_bases, 0)
         for name in ("max_memory", "tolerance", "max_overhead", "max_shots"):
-            value = getattr(self, name)
-            if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
-                raise TNNoiseError(f"{name} must be a positive number, not {value!r}.")
+            require_positive(name, getattr(self, name))
+
+
+def require_flag(name: str, value: object) -> None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TNNoiseError(f"{name} must be True, False or None, not {value!r}.")
+
+
+def require_positive(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
+        raise TNNoiseError(f"{name} must be a positive number, not {value!r}.")

@@ -12,6 +12,7 @@ from typing import Any
 from ...archive import refusing_damage
 from ...errors import TNNoiseError
 from ...execution.folder import Folder
+from ..learning.lesson import Lesson
 from .planned import Planned, decode_call, encode_call
 
 
@@ -80,15 +81,26 @@ class Ledger:
         with self._lock:
             self._taken.discard(number)
 
-    def read(self, number: int) -> list[Planned]:
+    def read(self, number: int) -> tuple[list[Planned], Lesson | None]:
         folder = self.folder(number)
         contents = folder.read("call")
         assert contents is not None
+        fields, arrays = contents
         with refusing_damage(folder.file("call")):
-            return decode_call(*contents)
+            lesson = Lesson.decode(fields["lesson"], arrays) if "lesson" in fields else None
+            return decode_call(fields, arrays), lesson
 
-    def write(self, number: int, questions: Sequence[str], pubs: Sequence[Planned]) -> None:
+    def write(
+        self,
+        number: int,
+        questions: Sequence[str],
+        pubs: Sequence[Planned],
+        lesson: Lesson | None = None,
+    ) -> None:
         fields, arrays = encode_call(questions, pubs)
+        if lesson is not None:
+            fields["lesson"], settings = lesson.encode()
+            arrays |= settings
         fields["threaded"] = threading.get_ident() != self._owner
         self.folder(number).write("call", fields, arrays)
 

@@ -61,22 +61,27 @@ def question(
     request: Request,
     precision: float | None,
     twirl: bool | None,
-    noise: NoiseProfile,
+    noise: NoiseProfile | None,
+    tracked: bool = False,
 ) -> str:
     """A digest of what the user asked, by which a repeated call is known without planning it.
 
-    A new fit of the same data counts as the same noise. Noise from another time does not, because
-    the stored shots never met it.
+    ``noise`` is the profile that the user gave. A new fit of the same data counts as the same
+    noise. Noise from another time does not, because the stored shots never met it.
     """
-    measured = noise.metadata.get("time") or [
-        round(channel.process_fidelity(), 9) for channel in noise.channels
-    ]
     parts = (
         gates_digest([circuit]),
         [parameter.name for parameter in circuit.parameters],
         [(terms.paulis.tolist(), terms.coefficients.tolist()) for terms in request.observables],
         [request.values.tolist(), request.point_of.tolist(), request.observable_of.tolist()],
         [precision, None if twirl is None else bool(twirl)],
-        [gates_digest(noise.layers), list(noise.physical_qubits), measured],
+        None if noise is None else _identity(noise) + ["tracked"] * tracked,
     )
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _identity(noise: NoiseProfile) -> list[Any]:
+    measured = noise.metadata.get("time") or [
+        round(channel.process_fidelity(), 9) for channel in noise.channels
+    ]
+    return [gates_digest(noise.layers), list(noise.physical_qubits), measured]

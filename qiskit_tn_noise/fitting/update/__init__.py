@@ -1,0 +1,1 @@
+"""Updating a profile from few shots, and foreseeing what shots will tell."""

@@ -1,0 +1,145 @@
+"""A fit of new shots that remembers the last one."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtri
+
+from ...channels.parameters import Parameters
+from ...tomography.data import TomographyData
+from ..diagnostics.findings import Findings
+from ..local.dead_parts import DeadParts
+from ..local.fitter import Fitter
+from ..local.sheet_model import SheetModel
+from ..solver.layout import lower_bounds
+from ..solver.newton import total_slope
+from ..solver.priors import COVARIANCE_RANK, Fixed, Prior, Scatter, wide_prior, without_own_priors
+from ..solver.sparse_matrix import SparseMatrix
+from .drift_prior import MODE_VARIANCE, mode_variances
+from .memory import Drifting, Memory
+
+# The modes' priors depend on each other, so they are fitted in turn this often.
+_ROUNDS = 3
+# The memory is the prior of a value that it knows. This variance adds nothing to it.
+_FLAT = 1.0
+# The share of updates on a steady device in which some term may seem to have jumped.
+_FALSE_JUMPS = 0.01
+
+
+class _Model(SheetModel):
+    """The local model with a memory. Only the layers that it lacks may gain terms."""
+
+    def __init__(
+        self,
+        data: TomographyData,
+        start: Drifting,
+        memory: Memory,
+        old_layers: int,
+        executor: Executor | None,
+    ) -> None:
+        super().__init__(data, "local", None, executor)
+        self.start = start
+        self.parts.append(memory)
+        self._old_layers = old_layers
+
+    def wanted_terms(self, parameters: Parameters) -> dict[int, list[str]]:
+        if self._old_layers == parameters.num_layers:
+            return {}
+        wanted = super().wanted_terms(parameters)
+        return {
+            k: new for k, new in wanted.items() if parameters.slots[k].layer >= self._old_layers
+        }
+
+
+class Refitter(Fitter):
+    """The arguments are those of :class:`Fitter` and of :class:`Memory`.
+
+    The first ``old_layers`` of the data's layers were in the last fit. The data may lack those.
+    """
+
+    def __init__(
+        self,
+        data: TomographyData,
+        earlier: Parameters,
+        *,
+        known: np.ndarray,
+        added: np.ndarray,
+        modes: sparse.csr_array,
+        old_layers: int,
+        dead: DeadParts,
+        on_step: Callable[[], object],
+        executor: Executor | None,
+    ) -> None:
+        self._memory = Memory(earlier, known, added, modes, data.layers, data.graph)
+        self._known = known
+        self._mode_variances = np.full(modes.shape[1], MODE_VARIANCE)
+        values = np.r_[earlier.values, np.zeros(modes.shape[1])]
+        blank = np.zeros((0, len(values)))
+        start = Drifting(
+            earlier.num_qubits,
+            earlier.num_layers,
+            earlier.slots,
+            values,
+            None,
+            blank,
+            modes.shape[1],
+        )
+        model = _Model(data, start, self._memory, old_layers, executor)
+        super().__init__(data, model, on_step, dead)
+
+    @property
+    def _fixed(self) -> Fixed:
+        variances = np.full(len(self.parameters.values), np.nan)
+        own = np.r_[np.where(self._known, _FLAT, np.nan), self._mode_variances]
+        variances[self._memory.places_in(self.parameters)] = own
+        return Fixed(super()._fixed.frozen, variances)
+
+    def _fitted_prior(self, gradient: np.ndarray, fisher: SparseMatrix) -> Prior:
+        modes = slice(self.parameters.spam_span.stop, None)
+        for _ in range(_ROUNDS):
+            prior = wide_prior(self.parameters, self._fixed)
+            posterior = fisher.plus_diagonal(1 / prior.variances).inverse()
+            estimates, noise = without_own_priors(
+                self.parameters.values, gradient, posterior, prior
+            )
+            # Damping keeps two modes that the data cannot tell apart from trading places.
+            wanted = mode_variances(estimates[modes], noise[modes])
+            self._mode_variances = np.sqrt(self._mode_variances * wanted)
+        return super()._fitted_prior(gradient, fisher)
+
+    def _scatter(self, rng: np.random.Generator) -> Scatter | None:
+        of_shots = super()._scatter(rng)
+        if of_shots is None and self._memory.is_exact:
+            return None
+        of_memory = self._memory.scatter(self.parameters, rng)
+        if of_shots is None:
+            slopes = (p.slope(self.parameters, False) for p in self._parts if p is not self._memory)
+            of_shots = Scatter(of_memory.rows[:0], [b for slope in slopes for b in slope.blocks])
+        return Scatter(
+            np.vstack([of_shots.rows, of_memory.rows]), of_shots.blocks + of_memory.blocks
+        )
+
+    def jumped(self) -> np.ndarray:
+        """A mask of the earlier values that the shots would move much further than they may."""
+        parts = [part for part in self._parts if part is not self._memory]
+        gradient, fisher = total_slope(parts, self.parameters, refresh=False)
+        scores = gradient / np.sqrt(fisher.diagonal + 1e-12)
+        # Rates are held at zero by their bound, not by the memory.
+        is_held = (scores > 0) & np.isfinite(lower_bounds(self.parameters))
+        is_held &= self.parameters.values * np.sqrt(fisher.diagonal) < 1
+        own = self._memory.places_in(self.parameters)[: len(self._known)]
+        limit = -ndtri(_FALSE_JUMPS / len(own))
+        return self._known & (np.abs(scores * ~is_held)[own] > limit)
+
+    def result(self, findings: Findings, rng: np.random.Generator) -> Parameters:
+        """The parameters of the profile, without the modes."""
+        size = self.parameters.spam_span.stop
+        is_small = size <= COVARIANCE_RANK
+        rank = max(len(self.parameters.values) * is_small, COVARIANCE_RANK)
+        whole = self.with_covariance(findings, rng, rank)
+        factor = whole.factor[:, :size]
+        factor = np.linalg.qr(factor).R if is_small else factor.copy()
+        values = whole.values[:size]
+        return Parameters(whole.num_qubits, whole.num_layers, whole.slots, values, None, factor)

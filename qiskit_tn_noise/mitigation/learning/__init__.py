@@ -1,0 +1,1 @@
+"""The settings that an estimator runs beside its circuits, and the profiles that they give."""

@@ -1,0 +1,82 @@
+"""The qubits and layers of a call: those that are known, and those that it has to learn."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qiskit import QuantumCircuit
+
+from ...channels.layer import layer_couplers
+from ...channels.profile import NoiseProfile
+from ...errors import TNNoiseError
+from ...experiment.needs import graph_on, needs_of
+from ...experiment.reported import dead_couplers
+from ...numerics.graph import Graph, are_along_chain
+from ...transpiler.cutting import cut_flat
+from ...transpiler.decoupling import decoupled
+from ...transpiler.finding import on_sites
+from ...transpiler.native import Device
+from ...transpiler.reading import flatten
+from ..observable.fixed_cut import gates_digest
+
+
+class Outline(NamedTuple):
+    """A profile's layers, followed by new ones."""
+
+    layers: list[QuantumCircuit]
+    physical_qubits: tuple[int, ...]
+    graph: Graph
+
+    def extends(self, profile: NoiseProfile) -> bool:
+        return gates_digest(self.layers[: len(profile.layers)]) == gates_digest(profile.layers)
+
+
+def holds(profile: NoiseProfile, circuits: Sequence[QuantumCircuit], device: Device) -> bool:
+    """Whether the circuits keep to the profile's qubits."""
+    flats = [flatten(circuit, device.seconds) for circuit in circuits]
+    try:
+        on_sites(flats, profile.physical_qubits, device)
+    except TNNoiseError:
+        return False
+    return True
+
+
+def outline_of(
+    circuits: Sequence[QuantumCircuit], base: NoiseProfile | None, device: Device
+) -> Outline:
+    """What a profile needs in order to serve the circuits. They keep to the qubits of ``base``."""
+    if base is None:
+        needs = needs_of(circuits, device)
+        qubits = needs.physical_qubits
+        layers = _as_run(needs.layers, needs.has_decoupling, qubits, device)
+        return Outline(layers, qubits, graph_on(device, layers, qubits, needs.edges))
+    qubits = base.physical_qubits
+    new = _new_layers(circuits, base, device)
+    gates = [pair for layer in new for pair in layer_couplers(layer)]
+    if are_along_chain(gates) and (problem := dead_couplers(new, qubits, device)):
+        raise TNNoiseError(problem)
+    return Outline([*base.layers, *new], qubits, Graph(len(qubits), [*base.edges, *gates]))
+
+
+def _new_layers(
+    circuits: Sequence[QuantumCircuit], base: NoiseProfile, device: Device
+) -> list[QuantumCircuit]:
+    """The fewer of those that a cut into the known layers lacks, and of those of a fresh start."""
+    qubits = base.physical_qubits
+    flats, _ = on_sites([flatten(circuit, device.seconds) for circuit in circuits], qubits, device)
+    lacking: list[QuantumCircuit] = []
+    for flat in flats:
+        cut = cut_flat(flat, qubits, base.layers + lacking, device, keep_delays=True)
+        lacking += [layer for layer, k in zip(cut.layers, cut.known, strict=True) if k is None]
+    if not lacking:
+        return []
+    needs = needs_of(circuits, device, qubits)
+    known = {gates_digest([layer]) for layer in base.layers}
+    fresh = _as_run(needs.layers, needs.has_decoupling, qubits, device)
+    fresh = [layer for layer in fresh if gates_digest([layer]) not in known]
+    return fresh if needs.has_decoupling else min(lacking, fresh, key=len)
+
+
+def _as_run(
+    layers: list[QuantumCircuit], has_decoupling: bool, qubits: Sequence[int], device: Device
+) -> list[QuantumCircuit]:
+    return [decoupled(layer, qubits, device) for layer in layers] if has_decoupling else layers
