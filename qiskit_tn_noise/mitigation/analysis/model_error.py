@@ -23,6 +23,10 @@ from .gradients import dense_gradient, slot_bricks, sparse_gradient
 
 # A standard deviation from this many draws is good to 10%; from the costlier 16, to 18%.
 REPLICAS, NETWORK_REPLICAS = 48, 16
+# The standard errors by which a twirled replica is moved. A twirl turns an angle into a decay, and
+# the fit knows the whole decay far better than the angle. Its covariance says so only to
+# first order.
+_TWIRLED_REACH = 0.2
 
 # The observables of one circuit share its replicas.
 _REPLICA_CIRCUITS: WeakKeyDictionary[NoisyCircuit, list[NoisyCircuit]] = WeakKeyDictionary()
@@ -46,9 +50,9 @@ def model_std(
     if parameters is None or not terms.paulis.any():
         return 0.0
     is_weak = noise.twirls is None or are_weak(slot_bricks(parameters))
-    if circuit.is_dense:
-        is_quicker = circuit.num_qubits <= 8 or not circuit.is_rescaling
-        if is_weak and is_quicker and not noise.num_assembled:
+    is_dense_quicker = circuit.is_dense and (circuit.num_qubits <= 8 or not circuit.is_rescaling)
+    if is_dense_quicker:
+        if is_weak and not noise.num_assembled:
             return _std(parameters, dense_gradient(circuit, parameters, terms))
     elif is_weak and noise.twirls is not None and modified.method not in ("mps", "mpo"):
         expected = means if modified.expected is None else modified.expected[measured]
@@ -62,7 +66,7 @@ def model_std(
     center, *others = (
         _replica_value(replica, modified, terms, means) for replica in _REPLICA_CIRCUITS[circuit]
     )
-    return float(np.sqrt(np.mean((np.array(others) - center) ** 2)))
+    return float(np.sqrt(np.mean((np.array(others) - center) ** 2))) / _reach(noise)
 
 
 def _std(parameters: Parameters, gradient: np.ndarray) -> float:
@@ -92,7 +96,12 @@ def _replicas(noise: CircuitNoise, count: int) -> list[CircuitNoise]:
     parameters = noise.parameters
     rng = np.random.default_rng(0)
     assert parameters is not None
-    return [noise.replica(p) for p in (parameters, *(parameters.draw(rng) for _ in range(count)))]
+    draws = [parameters.draw(rng, _reach(noise)) for _ in range(count)]
+    return [noise.replica(own) for own in (parameters, *draws)]
+
+
+def _reach(noise: CircuitNoise) -> float:
+    return 1.0 if noise.twirls is None else _TWIRLED_REACH
 
 
 def _replica_value(

@@ -103,14 +103,15 @@ def syllabus_for(
     }
     best = _best_shots(wanted, targets)
     binding_shots = _binding_shots(best, sum(wanted.values()), targets)
-    shots = binding_shots * max(round(best / binding_shots), -(-_FEWEST_SHOTS // binding_shots))
-    counts = {
-        group: max(int(total // shots), _FEWEST_SETTINGS[share == 1 or group not in old])
-        for group, total in wanted.items()
-    }
-    counts[CALIBRATION_GROUP] = CALIBRATION_SET * max(
-        counts[CALIBRATION_GROUP] // CALIBRATION_SET, 1
-    )
+    shots = binding_shots * max(round(best / binding_shots), 1)
+    # The calibration comes in whole sets, and the layers make up for its rounding.
+    sets = max(round(wanted[CALIBRATION_GROUP] / shots / CALIBRATION_SET), 1)
+    left = sum(wanted.values()) / shots - sets * CALIBRATION_SET
+    del wanted[CALIBRATION_GROUP]
+    counts = {CALIBRATION_GROUP: sets * CALIBRATION_SET}
+    for group, total in wanted.items():
+        is_learned = share == 1 or group not in old
+        counts[group] = max(int(left * total / sum(wanted.values())), _FEWEST_SETTINGS[is_learned])
     return Syllabus(counts, shots, binding_shots)
 
 
