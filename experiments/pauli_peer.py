@@ -48,7 +48,7 @@ def learn_with_peer(
     start = time.perf_counter()
     program = prepare_vanilla_program(backend, list(boxes.data), randomizations)
     designed = time.perf_counter()
-    result = _execute(program, sampler or LocalSampler(backend, seed), seed)
+    result = execute(program, sampler or LocalSampler(backend, seed), seed)
     ran = time.perf_counter()
     *maps, readout = process_vanilla_result(result)[0]
     if seconds is not None:
@@ -61,7 +61,7 @@ def learn_with_peer(
     return profile, program.shots * sum(item.size() for item in program.items)
 
 
-def _execute(program: Any, sampler: Any, seed: int) -> Any:
+def execute(program: Any, sampler: Any, seed: int) -> Any:
     """Run the program as Runtime's ``Executor`` does, which itself can simulate only with Aer."""
     from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
     from qiskit_ibm_runtime.results import QuantumProgramItemResult, QuantumProgramResult

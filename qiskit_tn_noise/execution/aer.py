@@ -17,7 +17,7 @@ from qiskit_aer.backends.backend_utils import BASIS_GATES
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
 
 from ..numerics.graph import Sites
-from .pair_engine import PairEngine, pairs_of
+from .sweep_engine import SweepEngine, small_groups
 
 # A density matrix of this width takes 1 GiB, and a state vector of the next 256 MiB.
 MAX_DENSITY_MATRIX_QUBITS = 13
@@ -26,8 +26,8 @@ MAX_STATEVECTOR_QUBITS = 24
 ENTRIES_PER_TRAJECTORY = 8000
 # Up to this width, Aer's time goes into handling gates and not into the state.
 PART_QUBITS = 4
-# On fewer qubits, Aer itself learns a layer in seconds.
-_FEWEST_FOR_PAIR_ENGINE = 5
+# For fewer bindings Aer is as quick.
+_FEWEST_FOR_SWEEP_ENGINE = 4
 
 
 def is_aer(backend: Any) -> bool:
@@ -103,21 +103,21 @@ def independent_parts(backend: Any, circuit: QuantumCircuit) -> list[QuantumCirc
     return parts
 
 
-def pair_engine_for(
-    backend: Any, circuit: QuantumCircuit, cache: dict[tuple, Any]
-) -> tuple[PairEngine, list[Sites]] | None:
-    """The quicker engine and its groups of qubits, if the circuit is wide and suits it."""
-    if circuit.num_clbits < _FEWEST_FOR_PAIR_ENGINE or not _is_stock(backend):
+def sweep_engine_for(
+    backend: Any, circuit: QuantumCircuit, bindings: int, cache: dict[tuple, Any]
+) -> tuple[SweepEngine, list[Sites]] | None:
+    """The quicker engine and its groups of qubits, if the sweep suits it."""
+    if bindings < _FEWEST_FOR_SWEEP_ENGINE or not _is_stock(backend):
         return None
     if not _follows_gates(getattr(backend.options, "noise_model", None)):
         return None
-    if (groups := pairs_of(circuit)) is None:
+    if (groups := small_groups(circuit)) is None:
         return None
     used = {qubit for item in circuit.data for qubit in item.qubits}
     qubits = frozenset(circuit.find_bit(qubit).index for qubit in used)
-    if (qubits, PairEngine) not in cache:
-        cache[qubits, PairEngine] = PairEngine(_noise_on(backend, qubits))
-    return cache[qubits, PairEngine], [group for group in groups if group[0] in qubits]
+    if (qubits, SweepEngine) not in cache:
+        cache[qubits, SweepEngine] = SweepEngine(_noise_on(backend, qubits))
+    return cache[qubits, SweepEngine], [group for group in groups if group[0] in qubits]
 
 
 def _follows_gates(model: NoiseModel | None) -> bool:

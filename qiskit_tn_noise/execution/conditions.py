@@ -47,6 +47,20 @@ def record_conditions(
     return {EXECUTION: {"native_layers": native_layers, "sampler_options": options}}
 
 
+def with_native_layers(
+    metadata: Mapping[str, Any],
+    layers: Sequence[QuantumCircuit],
+    chain: Sequence[int],
+    backend: Any,
+) -> dict[str, Any]:
+    """The metadata with a record of how those layers would run that it says nothing of."""
+    then = dict(metadata.get(EXECUTION) or {})
+    recorded = then.get("native_layers", {})
+    new = [layer for layer in layers if _digest(layer) not in recorded]
+    now = record_conditions(new, chain, backend, None)[EXECUTION]["native_layers"]
+    return {**metadata, EXECUTION: then | {"native_layers": now | recorded}}
+
+
 class Conditions:
     """What some metadata says of how its shots ran. Imported and older data says nothing.
 

@@ -91,11 +91,11 @@ class LocalSampler(BaseSamplerV2):
         return lambda job: list(map(_pub_result, pubs, queued.sample(rng, job.advance)))
 
     def _sample(self, pub: SamplerPub, rng: np.random.Generator, job: LocalJob) -> SamplerPubResult:
-        from .aer import independent_parts, pair_engine_for
+        from .aer import independent_parts, sweep_engine_for
 
         circuit = pub.circuit
         values = _values(pub)
-        if found := pair_engine_for(self.backend, circuit, self._simulators):
+        if found := sweep_engine_for(self.backend, circuit, len(values), self._simulators):
             engine, groups = found
             # The values salt the seed, so that learning and mitigation may share one.
             salt = zlib.crc32(values.tobytes())

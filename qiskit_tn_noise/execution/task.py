@@ -340,5 +340,9 @@ def wait_for(tasks: Sequence[Task], on_poll: Callable[[], object] = lambda: None
         for task, failure in unanswered.items():
             task.error = failure
         outage = Outage(WHILE_QUEUED)
-        time.sleep(pause)
+        job = next((task.job for task in tasks if task.pending), None)
+        if isinstance(job, LocalJob):
+            job.thread.join(longest)  # wakes as soon as it ends
+        else:
+            time.sleep(pause)
         pause = min(POLL_GROWTH * pause, longest)

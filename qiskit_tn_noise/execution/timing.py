@@ -10,7 +10,8 @@ def binding_times(result: Any, sizes: Sequence[int]) -> list[np.ndarray]:
     """For each PUB's bindings, the seconds from the job's start to the middle of their chunks.
 
     IBM runs a job as chunks, and within a chunk the bindings take turns shot by shot. A result
-    that does not account for all bindings counts as one chunk.
+    that does not account for all bindings counts as one chunk. Runtime's client does not pass on
+    which bindings a chunk held, only how many, so they are taken to run in their order.
     """
     sums = [np.zeros(size) for size in sizes]
     turns = [np.zeros(size) for size in sizes]

@@ -87,13 +87,7 @@ class Call:
 
     def collect(self, run: Run, options: dict[str, Any]) -> PrimitiveResult:
         """Wait for the shots, fit the lesson, and mitigate. A failure carries all shots along."""
-        try:
-            run.wait(options.get("progress", True))
-            return self._results(run, options)
-        finally:
-            self.give_up()
-
-    def _results(self, run: Run, options: dict[str, Any]) -> PrimitiveResult:
+        run.wait(options.get("progress", True))
         blocks = [] if self.program is None else self.program.blocks
         order = amid([None] * len(self.planned), blocks)
         shots = [own for own, block in zip(run.shots(), order, strict=True) if block is None]

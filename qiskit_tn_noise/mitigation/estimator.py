@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import fields
 from functools import partial
+from operator import is_not
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -45,6 +46,13 @@ from .tem import DEFAULT_PRECISION, TEM, check_arguments, check_noise, goal_of, 
 
 # The name under which version 1 pickled its jobs.
 _Job = EstimatorJob
+
+
+class _Read(NamedTuple):
+    """A call's PUBs, and whether they set the angles of any two-qubit gates."""
+
+    pubs: list[EstimatorPub]
+    tunes_layers: bool
 
 
 class _Draft(NamedTuple):
@@ -218,7 +226,8 @@ class TEMEstimator(BaseEstimatorV2):
             if not call.stored and (run is None or not run.may_exist):
                 call.claim.finish()
             raise
-        return EstimatorJob(partial(call.collect, run, self._options), run, call.claim)
+        collect = partial(call.collect, run, self._options)
+        return EstimatorJob(collect, run, call.claim, call.give_up)
 
     def dry_run(self, pubs: Iterable[Any], *, precision: float | None = None) -> list[Cost]:
         """Predict each PUB's shots, device time, overhead and memory, and submit nothing.
@@ -230,16 +239,17 @@ class TEMEstimator(BaseEstimatorV2):
             check_noise(cast(NoiseProfile, self._given), self._backend)
         return self._costs(self._draft(read, refuse=False))
 
-    def _read(self, pubs: Iterable[Any], precision: float | None) -> list[EstimatorPub]:
+    def _read(self, pubs: Iterable[Any], precision: float | None) -> _Read:
         if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
             raise PubValueError("Expected a list of PUBs, such as [(circuit, observable)].")
         default = self._default_precision if precision is None else goal_of(precision).precision
-        read = [bind_layer_parameters(coerce_pub(given, default)) for given in pubs]
-        for pub in read:
+        coerced = [coerce_pub(given, default) for given in pubs]
+        for pub in coerced:
             goal_of(pub.precision)  # refuses what is no precision
-        return read
+        bound = list(map(bind_layer_parameters, coerced))
+        return _Read(bound, any(map(is_not, bound, coerced)))
 
-    def _questions(self, read: list[EstimatorPub]) -> list[str]:
+    def _questions(self, read: _Read) -> list[str]:
         given = self._given
         asked = _asked(read, None if given is None else given.physical_qubits)
         twirl = self._options.get("twirl")
@@ -250,13 +260,15 @@ class TEMEstimator(BaseEstimatorV2):
     ) -> TEM:
         return TEM._for_estimator(circuit, noise, self._backend, self._options, cut)
 
-    def _draft(self, read: list[EstimatorPub], refuse: bool) -> _Draft:
+    def _draft(self, read: _Read, refuse: bool) -> _Draft:
         """Plan a call. With ``refuse``, what could not run is raised, and doubts are said."""
         learner = self._learner
-        circuits = {id(pub.circuit): pub.circuit for pub in read}
-        if not read:
+        circuits = {id(pub.circuit): pub.circuit for pub in read.pubs}
+        if not circuits:
             return _Draft([], [], [], None, None)
-        prospect = learner.prospect(list(circuits.values()), self._backend) if learner else None
+        prospect = None
+        if learner:
+            prospect = learner.prospect(list(circuits.values()), self._backend, read.tunes_layers)
         noise = prospect.noise if prospect else cast(NoiseProfile, self._given)
         if learner and not learner.tracks:
             check_provenance(noise, self._backend)
@@ -332,7 +344,7 @@ class TEMEstimator(BaseEstimatorV2):
             resume=resume,
         )
 
-    def _stored_call(self, read: list[EstimatorPub], questions: list[str]) -> Call | None:
+    def _stored_call(self, read: _Read, questions: list[str]) -> Call | None:
         """The call in a folder that asked the same. Nothing is planned or drawn again."""
         if (claim := self._stored_claim(read, questions)) is None:
             return None
@@ -340,7 +352,7 @@ class TEMEstimator(BaseEstimatorV2):
             planned, lesson = claim.ledger.read(claim.number)
             prospect = self._learner.prospect_of(lesson) if self._learner and lesson else None
             noise = prospect.noise if prospect else cast(NoiseProfile, self._given)
-            asked = _asked(read, noise.physical_qubits) if read else []
+            asked = _asked(read, noise.physical_qubits) if read.pubs else []
             pairs = zip(asked, planned, strict=True)
             tems = [self._tem(pub.circuit, noise, ran.cut) for pub, ran in pairs]
         except BaseException:
@@ -348,7 +360,7 @@ class TEMEstimator(BaseEstimatorV2):
             raise
         return self._begun(Call(claim, asked, planned, tems, True, lesson), prospect)
 
-    def _stored_claim(self, read: list[EstimatorPub], questions: list[str]) -> Claim | None:
+    def _stored_claim(self, read: _Read, questions: list[str]) -> Claim | None:
         for spare in list(self._spares):
             with spare.locked():
                 if (number := spare.take_asked(questions)) is not None:
@@ -372,7 +384,7 @@ class TEMEstimator(BaseEstimatorV2):
                     number = ledger.take_asked(questions)
         return None if number is None else Claim(ledger, number)
 
-    def _new_call(self, read: list[EstimatorPub], questions: list[str]) -> Call:
+    def _new_call(self, read: _Read, questions: list[str]) -> Call:
         """Plan a call. If the folder holds the very same work, that is taken instead."""
         ledger = self._ledger
         asked, tems, forecasts, prospect, syllabus = draft = self._draft(read, refuse=True)
@@ -437,7 +449,7 @@ def _learner(given: NoiseProfile | None, track_drift: bool | None) -> Learner | 
     return Learner(History([given]), learns=False, tracks=True)
 
 
-def _asked(read: list[EstimatorPub], physical_qubits: Sequence[int] | None) -> list[Asked]:
+def _asked(read: _Read, physical_qubits: Sequence[int] | None) -> list[Asked]:
     """The PUBs on some qubits, or on all of their own."""
     return [
         Asked(
@@ -445,5 +457,5 @@ def _asked(read: list[EstimatorPub], physical_qubits: Sequence[int] | None) -> l
             Request.of(pub, physical_qubits or range(pub.circuit.num_qubits)),
             float(pub.precision),
         )
-        for pub in read
+        for pub in read.pubs
     ]

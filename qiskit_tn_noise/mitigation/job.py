@@ -29,13 +29,21 @@ class EstimatorJob(PrimitiveJob):
         collect: Waits for the run and returns the values. It may be called again if it fails.
         run: The submitted jobs.
         claim: The call's place in its folder.
+        give_up: Is called as soon as the job has failed or is cancelled.
     """
 
-    def __init__(self, collect: Callable[[], PrimitiveResult], run: Run, claim: Claim) -> None:
+    def __init__(
+        self,
+        collect: Callable[[], PrimitiveResult],
+        run: Run,
+        claim: Claim,
+        give_up: Callable[[], None],
+    ) -> None:
         super().__init__(collect)
         # A job that was pickled has only its outcome, and none of these.
         self._run: Run | None = run
         self._claim = claim
+        self._give_up = give_up
         self._lock = threading.RLock()
         self._submit()
 
@@ -61,6 +69,7 @@ class EstimatorJob(PrimitiveJob):
     def _fail(self, future: Future, error: BaseException) -> None:
         if not future.done():
             self._claim.release()
+            self._give_up()
             future.set_exception(error)
 
     def _cancellation(self) -> JobCancelled:

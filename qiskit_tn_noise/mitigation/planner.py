@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +62,15 @@ class Forecast(NamedTuple):
 
 def make_plan(maps: Maps, request: Request, goal: Goal) -> Forecast:
     twirled = maps.options.twirl
-    if twirled is None:
-        twirled = _should_twirl(maps, request, goal)
+    if twirled is None and (twirled := _foregone_choice(maps)) is None:
+        point = len(request.points) // 2
+        wanted = np.array(request.at(point)[:3])
+        values = request.points[point]
+        sample = request._replace(values=values, point_of=0 * wanted, observable_of=wanted)
+        better = _better_way(maps, sample, goal)
+        if len(request.points) == 1 and len(wanted) == len(request.observables):
+            return better._replace(plan=replace(better.plan, values=request.values))
+        twirled = better.plan.twirled
     return _forecast(maps, request, goal, bool(twirled))
 
 
@@ -98,8 +106,8 @@ def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Foreca
     )
 
 
-def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
-    """Compare the predicted cost and error of both ways, on a sample of the request."""
+def _foregone_choice(maps: Maps) -> bool | None:
+    """Whether to twirl, or None if both ways have to be compared."""
     if not maps.layered.sequence:
         return False
     report = maps.profile.report
@@ -111,16 +119,17 @@ def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
         is_deep = len(maps.layered.sequence) > DEEPEST_UNTWIRLED
         if report.quality == "bad" or lacks_rotations or is_deep:
             return True
-    point = len(request.points) // 2
-    values = request.points[point]
-    wanted = np.array(request.at(point)[:3])
     if maps.profile.num_qubits > MAX_COMPARED_QUBITS or maps.options.method != "auto":
         return True  # the cost of the untwirled map's extra terms grows exponentially with width
-    sample = request._replace(values=values, point_of=0 * wanted, observable_of=wanted)
-    scores, precision = {}, None
+    return None
+
+
+def _better_way(maps: Maps, sample: Request, goal: Goal) -> Forecast:
+    """Twirled or not, by the predicted cost and error of a request with one point."""
+    forecasts, scores, precision = {}, {}, None
     for twirled in (True, False):
-        forecast = _forecast(maps, sample, goal, twirled)
-        circuit = maps.circuit(values, twirled)
+        forecast = forecasts[twirled] = _forecast(maps, sample, goal, twirled)
+        circuit = maps.circuit(sample.values, twirled)
         plan, precision = forecast.plan, precision or forecast.precision
         model = 0.0
         for modified in maps.modified(sample, twirled)[0].values():
@@ -129,7 +138,7 @@ def _should_twirl(maps: Maps, request: Request, goal: Goal) -> bool:
         shots = plan.num_settings * plan.shots * (forecast.precision / precision) ** 2
         scores[twirled] = badness(shots, plan.num_settings, forecast.bias, precision)
         scores[twirled] += np.log(1 + (model / precision) ** 2)
-    return scores[True] < scores[False] + np.log(TWIRL_PREFERENCE)
+    return forecasts[bool(scores[True] < scores[False] + np.log(TWIRL_PREFERENCE))]
 
 
 def _memory(modified: Modified) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,19 @@ class LayeredCircuit:
             Shape ``(..., len(sequence) + 1, sites, 2, 2)``.
         """
         values = self._checked(parameter_values)
+        # Planning, drawing twirls and labelling all ask for the same point.
+        key = (np.prod(values.shape[:-1]), values.tobytes())
+        if (sheets := self._last.get(key)) is None:
+            sheets = self._flat_sheets(values)
+            self._last.clear()
+            self._last[key] = sheets
+        return sheets.reshape(*values.shape[:-1], *sheets.shape[1:]).copy()
+
+    @cached_property
+    def _last(self) -> dict[tuple, np.ndarray]:
+        return {}
+
+    def _flat_sheets(self, values: np.ndarray) -> np.ndarray:
         batch = values.shape[:-1]
         rows = [
             dict(zip(self.parameters, values[at].tolist(), strict=True)) for at in np.ndindex(batch)
@@ -64,7 +78,7 @@ class LayeredCircuit:
         for time, pattern in enumerate(self.patterns):
             sheets[:, time] = pattern.first.conj().mT @ sheets[:, time]
             sheets[:, time + 1] = sheets[:, time + 1] @ pattern.last.conj().mT
-        return sheets.reshape(*batch, *sheets.shape[1:])
+        return sheets
 
     def _checked(self, given: Any) -> np.ndarray:
         names = [parameter.name for parameter in self.parameters]

@@ -99,6 +99,7 @@ class Api:
         down_until: Up to this time there is no connection.
         before: Called with a request's method and path. It may raise, or return an HTTP status.
         after: The same, once the request has had its effect.
+        chunk_timing: From the number of bindings of each PUB, the chunks that a job reports.
         listing_delay: The seconds before a search finds a new job.
         shows_inputs: Whether a job that is not private tells what it runs.
         refusals: The HTTP status of every submission that was turned down.
@@ -108,6 +109,7 @@ class Api:
 
     def __init__(self):
         self.clock = Clock()
+        self.chunk_timing = lambda sizes: []
         self.device = Calibration()
         self.jobs = []
         self.fates = {}
@@ -279,7 +281,7 @@ class Api:
             entries.append({"results": registers, "metadata": {}})
         return QuantumProgramResultModel(
             data=entries,
-            metadata={"chunk_timing": []},
+            metadata={"chunk_timing": self.chunk_timing([len(values) for _, values in pubs])},
             passthrough_data=sent["passthrough_data"],
             semantic_role=sent["semantic_role"],
         ).model_dump_json()

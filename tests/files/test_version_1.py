@@ -185,7 +185,7 @@ def forbid(*_, **__):
 def test_an_estimators_folder_gives_the_released_values(name, tmp_path, monkeypatch):
     folder = copied(f"estimator-{name}", tmp_path)
     first = Finishing("estimator") if name == "unfinished" else Refusing()
-    monkeypatch.setattr(TEM, "_plan", forbid)
+    monkeypatch.setattr(TEM, "_accept", forbid)
     for sampler in (first, Refusing()):
         estimator, calls = reopened(name, folder, sampler)
         for pubs, expected in zip(calls, VALUES[name], strict=True):

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit
 from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import Channel, NoiseProfile, TNNoiseWarning, TomographyData, fit
-from qiskit_tn_noise.fitting.local import local_fit
+from qiskit_tn_noise.fitting.local import fitter
 from qiskit_tn_noise.fitting.solver import newton
 from qiskit_tn_noise.simulation import simulate_tomography
 
@@ -58,7 +58,7 @@ def test_a_fit_that_stops_early_names_the_layer_that_it_failed(sheets, monkeypat
             step[span] = -2 / 3 * found.values[span] * (slot.layer == 1)
         return newton.moved(found, step)
 
-    monkeypatch.setattr(local_fit, "descend", stop_early)
+    monkeypatch.setattr(fitter, "descend", stop_early)
     with pytest.warns(TNNoiseWarning, match="does not describe the data"):
         report = fit(data, model="local").report
     stalled = [line for line in report.problems if "did not converge" in line]

@@ -8,7 +8,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2
 from reference import grid
 
-from qiskit_tn_noise import LayerTomography, TNNoiseError, TNNoiseWarning
+from qiskit_tn_noise import TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.execution import aer
 from qiskit_tn_noise.execution.local import LocalSampler
 from qiskit_tn_noise.simulation import (
@@ -22,6 +22,7 @@ from qiskit_tn_noise.simulation import (
     simulate_tomography,
     wide_graphs,
 )
+from qiskit_tn_noise.transpiler import Template
 
 EDGES = grid(2, 3)
 LAYERS = brickwork_layers(6, "cz", edges=EDGES)
@@ -122,20 +123,22 @@ def _narrowed(circuit):
 @pytest.mark.parametrize(
     "backend", [FakeGuadalupeV2(), AerSimulator.from_backend(FakeGuadalupeV2())]
 )
-def test_the_engine_for_pairs_draws_what_aer_does(backend, monkeypatch):
-    layer = QuantumCircuit(5)
-    layer.cx([1, 3], [0, 4])
-    experiment = LayerTomography(
-        layer, backend, [0, 1, 4, 2, 3], num_settings=4, depths=(8,), seed=1
-    )
-    pubs = experiment._program().pubs(30_000)
+@pytest.mark.parametrize("joined", [False, True])
+def test_the_engine_for_sweeps_draws_what_aer_does(backend, joined, monkeypatch):
+    first, second = QuantumCircuit(5), QuantumCircuit(5)
+    first.cx([1, 3], [0, 4])
+    if joined:
+        second.cx([2, 1], [1, 3])
+    template = Template([first, second] * 4, [0, 1, 4, 2, 3], backend)
+    angles = np.random.default_rng(1).uniform(-3, 3, (4, template.circuit.num_parameters))
+    pubs = [(template.circuit, angles, 30_000)]
 
     def histograms(seed):
         results = LocalSampler(backend, seed).run(pubs).result()
         outcomes = np.concatenate([result.data.meas.array[..., 0] for result in results])
         return np.array([np.bincount(row, minlength=32) for row in outcomes])
 
-    assert aer.pair_engine_for(backend, pubs[0][0], {}) is not None
+    assert aer.sweep_engine_for(backend, pubs[0][0], len(pubs[0][1]), {}) is not None
     quick = histograms(1)
-    monkeypatch.setattr(aer, "_FEWEST_FOR_PAIR_ENGINE", 6)
+    monkeypatch.setattr(aer, "_FEWEST_FOR_SWEEP_ENGINE", 5)
     assert scores(quick, histograms(2)) < 1.5

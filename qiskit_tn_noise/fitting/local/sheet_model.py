@@ -56,7 +56,7 @@ class SheetModel:
         """Shallow settings come first: deep ones alone cannot tell an angle from its aliases."""
         deepest = [windows.max_depth for windows in self._layers]
         limit = 2
-        while limit < max(deepest):
+        while limit < max(deepest, default=0):
             for windows in self._layers:
                 windows.max_depth = max(limit, int(windows.data.depths.min()))
             yield 10 * ROUGH

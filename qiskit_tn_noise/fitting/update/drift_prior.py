@@ -36,15 +36,17 @@ _LEAST = {
 }
 # An angle's mode, in radians. Its first spread is then a detuning of 2 kHz over a layer of 150 ns.
 _ANGLE = 0.01
-# By itself a rate changes by this share, or as a small one would. Other terms change by so much.
+# By itself a rate changes by this share, or as a small one would. A Pauli error may also come from
+# nowhere, by a share of all those in its slot. Other terms change by the last number.
 _OWN_SHARE = 0.2
+_SLOT_SHARE = 0.05
 _SMALL_RATE = 1e-4
 _OWN_OTHERWISE = 1e-3
 # What a term may be that the profile does not know, by its family.
 _UNKNOWN = {"pauli": 2e-4, "relaxation": 2e-3, "rotation": 0.02, "zz": 0.02, "flip": 0.03}
 _UNKNOWN_OTHERWISE = 5e-3
 # What a term may have become where the data shows a change that no mode describes.
-_FAULT = {"pauli": 3e-3, "relaxation": 0.01, "dissipation": 3e-3, "preparation": 0.0}
+_FAULT = {"pauli": 0.01, "relaxation": 0.01, "dissipation": 3e-3, "preparation": 0.0}
 _FAULT_OTHERWISE = 0.05
 
 # A kind of mode, and the index and the change of each parameter that it moves.
@@ -109,6 +111,9 @@ def own_variances(parameters: Parameters) -> np.ndarray:
     """The variance by which each parameter changes by itself."""
     is_rate = np.isin(families(parameters), ("pauli", "relaxation", "dissipation"))
     of_rates = _OWN_SHARE * (parameters.values + _SMALL_RATE)
+    is_pauli = families(parameters) == "pauli"
+    for span in parameters.spans:
+        of_rates[span] += _SLOT_SHARE * is_pauli[span] * (parameters.values[span] @ is_pauli[span])
     return np.where(is_rate, of_rates, _OWN_OTHERWISE) ** 2
 
 

@@ -13,7 +13,7 @@ from ..diagnostics.findings import Findings
 from ..local.dead_parts import DeadParts
 from ..local.fitter import Fitter
 from ..local.sheet_model import SheetModel
-from ..solver.layout import lower_bounds
+from ..solver.layout import families, lower_bounds
 from ..solver.newton import total_slope
 from ..solver.priors import COVARIANCE_RANK, Fixed, Prior, Scatter, wide_prior, without_own_priors
 from ..solver.sparse_matrix import SparseMatrix
@@ -24,6 +24,8 @@ from .memory import Drifting, Memory
 _ROUNDS = 3
 # The memory is the prior of a value that it knows. This variance adds nothing to it.
 _FLAT = 1.0
+# An outcome that has turned up must not start as impossible.
+_LEAST_START = {"flip": 5e-3, "pauli": 1e-5}
 # The share of updates on a steady device in which some term may seem to have jumped.
 _FALSE_JUMPS = 0.01
 
@@ -75,7 +77,8 @@ class Refitter(Fitter):
         self._memory = Memory(earlier, known, added, modes, data.layers, data.graph)
         self._known = known
         self._mode_variances = np.full(modes.shape[1], MODE_VARIANCE)
-        values = np.r_[earlier.values, np.zeros(modes.shape[1])]
+        least = np.array([_LEAST_START.get(name, -np.inf) for name in families(earlier)])
+        values = np.r_[np.maximum(earlier.values, least), np.zeros(modes.shape[1])]
         blank = np.zeros((0, len(values)))
         start = Drifting(
             earlier.num_qubits,

@@ -94,6 +94,10 @@ def update(
         **dead.details(data.physical_qubits),
     }
     metadata = profile.metadata | data.metadata
+    if not may_drift:  # the known layers are as old as they were
+        metadata |= {
+            k: profile.metadata[k] for k in ("time", "calibration") if k in profile.metadata
+        }
     metadata[record.KEY] = lasting.to_dict()
     metadata[CHANGES] = largest_changes(earlier, parameters, profile.layers, data.physical_qubits)
     if execution := joined_conditions(

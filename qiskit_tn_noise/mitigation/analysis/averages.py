@@ -167,9 +167,13 @@ def _evaluate(
     support = paulis != 0
     sites = np.flatnonzero(support.any(axis=0))
     mask = np.packbits(support.any(axis=0), bitorder="little")
-    used = np.ascontiguousarray(np.c_[(shots.rows & mask)[:, mask != 0], patterns])
-    padded = np.pad(used, ((0, 0), (0, -used.shape[1] % 8)))
-    keys = padded.view(np.uint64 if padded.shape[1] == 8 else f"V{padded.shape[1]}").ravel()
+    used = (shots.rows & mask)[:, mask != 0]
+    # NumPy sorts two-byte integers in linear time, and other integers far sooner than strings.
+    size = 2 if used.shape[1] < 2 else 8 * (1 + used.shape[1] // 8)
+    padded = np.zeros((len(used), size), dtype=np.uint8)
+    padded[:, : used.shape[1]] = used
+    padded[:, -1] = patterns
+    keys = padded.view(f"u{size}" if size <= 8 else f"V{size}").ravel()
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     multiplicity = np.bincount(inverse, shots.weights())
     offsets = readout.offsets[sites, basis[sites]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -44,7 +45,9 @@ def evaluate(
         for point, values in enumerate(request.points):
             circuit = maps.circuit(values, plan.twirled)
             repeats = plan.repeats[point]
-            circuit.noise = noise
+            if circuit.noise is not noise:
+                circuit = copy.copy(circuit)
+                circuit.noise = noise
             own = shots.select(slice(ends[point] - repeats.sum(), ends[point]))
             data = Measurements.of(plan, point, own, drawn=basis is None)
             yield from ((circuit, found, data, misfits) for found in modified[point].values())

@@ -11,7 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ...channels.profile import NoiseProfile
-from ...execution.conditions import record_conditions
+from ...execution.conditions import record_conditions, with_native_layers
 from ...execution.provenance import provenance
 from ...execution.samplers import refreshed
 from ...fitting.update import record
@@ -19,7 +19,7 @@ from ...transpiler.native import Device
 from .forecast import forecast
 from .history import History, Stage
 from .lesson import Lesson
-from .outline import Outline, holds, outline_of
+from .outline import Outline, holds, outline_of, with_new_angles
 from .syllabus import Syllabus, Target, syllabus_for
 
 
@@ -53,26 +53,39 @@ class Learner:
     learns: bool
     tracks: bool
 
-    def prospect(self, circuits: Sequence[QuantumCircuit], backend: Any) -> Prospect:
+    def prospect(
+        self, circuits: Sequence[QuantumCircuit], backend: Any, tunes_layers: bool
+    ) -> Prospect:
+        """``tunes_layers`` says that parameters have set the angles of two-qubit gates."""
         device = Device(backend)
         parent, base = self.history.find(
             lambda own: not self.learns or holds(own, circuits, device)
         )
-        if base is not None and not self.learns:
-            outline = Outline(base.layers, base.physical_qubits, base.graph)
-        else:
+        if base is None or self.learns or tunes_layers:
             outline = outline_of(circuits, base, device)
+        else:
+            outline = Outline(base.layers, base.physical_qubits, base.graph)
         num_known = 0 if base is None else len(base.layers)
+        if base is not None and self.tracks and tunes_layers:
+            outline = with_new_angles(outline, circuits, num_known, device)
+            base = outline.retuned(base)
+            if not self.learns:
+                outline = Outline(base.layers, base.physical_qubits, base.graph)
         if len(outline.layers) > num_known:
             device = Device(refreshed(backend))
         elif base is not None and not self.tracks:
             return Prospect(parent, num_known, base)
-        return Prospect(parent, num_known, forecast(base, *outline, device))
+        noise = forecast(base, *outline, device)
+        if self.learns or tunes_layers:
+            noise.metadata = with_native_layers(noise.metadata, *outline[:2], backend)
+        return Prospect(parent, num_known, noise)
 
     def prospect_of(self, lesson: Lesson) -> Prospect:
         """That of a call which was planned by an earlier process. It needs no backend."""
         qubits = lesson.outline.physical_qubits
         parent, base = self.history.find(lambda own: own.physical_qubits == qubits)
+        if base is not None and lesson.tracks:
+            base = lesson.outline.retuned(base)
         if base is not None and not lesson.outline.extends(base):
             base = None
         noise = forecast(base, *lesson.outline, Device(None))

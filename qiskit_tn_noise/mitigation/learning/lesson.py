@@ -121,6 +121,8 @@ class Lesson:
     ) -> NoiseProfile:
         """``base`` with what the data adds. It may lack layers, if an earlier call has failed."""
         if data is not None and (base is not None or applied_layers(data)):
+            if base is not None and self.tracks:
+                base = self.outline.retuned(base)
             data = _on_layers_of(base, data)
             if base is None:
                 return fit(data, model="local", progress=progress, executor=executor)

@@ -1,7 +1,8 @@
 """The qubits and layers of a call: those that are known, and those that it has to learn."""
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 
@@ -25,6 +26,15 @@ class Outline(NamedTuple):
     layers: list[QuantumCircuit]
     physical_qubits: tuple[int, ...]
     graph: Graph
+
+    def retuned(self, profile: NoiseProfile) -> NoiseProfile:
+        """The profile with these layers in place of its own, where only their angles differ."""
+        twin = copy.copy(profile)
+        twin.layers = list(profile.layers)
+        for index, (old, new) in enumerate(zip(profile.layers, self.layers, strict=False)):
+            if _shape(old) == _shape(new):
+                twin.layers[index] = new
+        return twin
 
     def extends(self, profile: NoiseProfile) -> bool:
         return gates_digest(self.layers[: len(profile.layers)]) == gates_digest(profile.layers)
@@ -55,6 +65,38 @@ def outline_of(
     if are_along_chain(gates) and (problem := dead_couplers(new, qubits, device)):
         raise TNNoiseError(problem)
     return Outline([*base.layers, *new], qubits, Graph(len(qubits), [*base.edges, *gates]))
+
+
+def with_new_angles(
+    outline: Outline, circuits: Sequence[QuantumCircuit], num_known: int, device: Device
+) -> Outline:
+    """Put new layers in the place of known ones with other angles, which the circuits do not use.
+
+    A loop that tunes two-qubit gates would otherwise learn at every step. Tracking finds what the
+    new angle changes of the noise.
+    """
+    layers, qubits, graph = outline
+    flats, _ = on_sites([flatten(circuit, device.seconds) for circuit in circuits], qubits, device)
+    used = {
+        k for flat in flats for k in cut_flat(flat, qubits, layers, device, keep_delays=True).known
+    }
+    spare = [index for index in range(num_known) if index not in used]
+    kept = layers[:num_known]
+    for layer in layers[num_known:]:
+        if alike := [index for index in spare if _shape(kept[index]) == _shape(layer)]:
+            kept[alike[0]] = layer
+            spare.remove(alike[0])
+        else:
+            kept.append(layer)
+    return Outline(kept, qubits, graph)
+
+
+def _shape(layer: QuantumCircuit) -> list[tuple[Any, ...]]:
+    """A layer's gates without their angles. A delay's length decides its noise, and stays."""
+    return sorted(
+        (sites, operation.name, str(operation.params) * (operation.name == "delay"))
+        for operation, sites in flatten(layer).operations
+    )
 
 
 def _new_layers(

@@ -41,6 +41,7 @@ _FEWEST_SETTINGS_IN_ALL = 400
 # The share of all shots that may go into rounding the PUBs up to whole bindings. They are used.
 _MOST_SURPLUS = 0.08
 _FEWEST_SETTINGS = {True: 12, False: 2}  # of a group that is learned, and of one that is tracked
+_NO_ERROR = 1e-9
 # The values of a PUB that stand for all of them.
 _SAMPLED_VALUES = 12
 # Up to this width an exact gradient is the quicker.
@@ -96,6 +97,8 @@ def syllabus_for(
         had = sum(learned[layer] for layer in layers) / sum(old.values())
         if not (tracks and relearns and 0 < had < 1 / _WORTH_RELEARNING):
             share = TRACKING_SHARE * min(had or 1, 1)
+        if not had and noise.spam.readout_errors.max() < _NO_ERROR:  # an import without SPAM
+            del old[CALIBRATION_GROUP]
     wanted = {
         group: shots * (share if group in old else 1)
         for group, shots in needed.items()

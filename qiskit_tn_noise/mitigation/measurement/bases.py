@@ -16,6 +16,8 @@ from ..observable.modified import Modified
 SETTING_COST = 100
 # How much more a squared bias counts than a variance, which more shots can remove.
 BIAS_WEIGHT = 4
+# Up to this size a dense product is quicker than the overhead of a sparse one.
+_MOST_DENSE_ENTRIES = 20_000
 
 
 class Allocation(NamedTuple):
@@ -93,9 +95,7 @@ def allocate(
     num_own = len(grouping.bases)
     best, least = None, np.inf
     while True:
-        covers = sparse.csr_array(
-            sparse.vstack(grouping.covers or [(sparse.csr_array((0, len(paulis))))])
-        )
+        covers = grouping.covers()
         bases = np.array(grouping.bases, dtype=np.uint8).reshape(-1, paulis.shape[1])
         found = Allocation(
             bases, num_own, _shares(covers, weights), covers, weights, bias(grouping.unseen)
@@ -134,7 +134,14 @@ class _Grouping:
         self._order = np.lexsort((-importance, ~own))
         self.unseen = varies(paulis)
         self.bases: list[np.ndarray] = []
-        self.covers: list[sparse.csr_array] = []
+        self._seen: list[np.ndarray] = []
+
+    def covers(self) -> sparse.csr_array:
+        """As in :class:`Allocation`."""
+        starts = np.cumsum([0, *map(len, self._seen)])
+        terms = np.concatenate([np.zeros(0, dtype=int), *self._seen])
+        shape = (len(self._seen), len(self._paulis))
+        return sparse.csr_array((np.ones(len(terms)), terms, starts), shape=shape)
 
     def add_basis(self) -> None:
         basis = np.zeros(self._paulis.shape[1], dtype=np.uint8)
@@ -151,13 +158,16 @@ class _Grouping:
         seen = ((self._paulis == 0) | (self._paulis == basis)).all(axis=1)
         self.unseen &= ~seen
         self.bases.append(basis)
-        self.covers.append(sparse.csr_array(seen[None] * 1.0))
+        self._seen.append(np.flatnonzero(seen))
 
 
 def _shares(covers: sparse.csr_array, weights: sparse.csr_array) -> np.ndarray:
     """The shares that minimize the largest variance, by a fixed-point iteration."""
     shares = np.ones(covers.shape[0]) / max(covers.shape[0], 1)
     emphasis = np.ones(weights.shape[0])
+    if covers.shape[0] * covers.shape[1] <= _MOST_DENSE_ENTRIES:
+        covers = covers.toarray()
+        weights = weights.toarray()
     seers = covers.T
     by_term = weights.T
     for _ in range(20 if len(shares) > 1 else 0):

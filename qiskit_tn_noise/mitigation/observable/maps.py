@@ -23,6 +23,9 @@ from .circuit_noise import CircuitNoise
 from .modified import Modified
 from .noisy_circuit import NoisyCircuit
 
+# Up to this width a circuit and its state take little memory, and building them much of the time.
+_WIDEST_KEPT = 8
+
 
 class Maps:
     """A circuit cut into a profile's layers, and the maps that undo their noise."""
@@ -47,6 +50,7 @@ class Maps:
             except TNNoiseError:
                 raise refusal from None
         self._known: dict[tuple, Modified] = {}
+        self._circuits: dict[tuple[bytes, bool], NoisyCircuit] = {}
 
     @cached_property
     def _twirled(self) -> CircuitNoise:
@@ -56,10 +60,18 @@ class Maps:
         return self._twirled if twirled else self.plain
 
     def circuit(self, values: np.ndarray, twirled: bool) -> NoisyCircuit:
-        options = self.options if self.executor is None else replace(self.options, progress=False)
-        return NoisyCircuit(
-            self.noise(twirled), transfer_matrices(self.layered.sheets(values)), options
-        )
+        # Planning and evaluation ask for the same few in turn.
+        key = (values.tobytes(), twirled)
+        if (circuit := self._circuits.get(key)) is None:
+            options = (
+                self.options if self.executor is None else replace(self.options, progress=False)
+            )
+            sheets = transfer_matrices(self.layered.sheets(values))
+            circuit = NoisyCircuit(self.noise(twirled), sheets, options)
+            if circuit.num_qubits <= _WIDEST_KEPT:
+                same_point = {k: own for k, own in self._circuits.items() if k[0] == key[0]}
+                self._circuits = same_point | {key: circuit}
+        return circuit
 
     def modified(
         self, request: Request, twirled: bool, basis: np.ndarray | None = None
