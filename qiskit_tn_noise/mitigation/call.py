@@ -21,7 +21,6 @@ from ..fitting.update.update import CHANGES
 from ..tomography.data import TomographyData
 from ..tomography.shots import Shots
 from .analysis import remarks
-from .analysis.evaluation import BAD_FIT
 from .inputs.request import Request
 from .inputs.user_results import as_bit_array
 from .learning.history import Stage
@@ -135,12 +134,12 @@ class Call:
             noise = self.lesson.learn(
                 base, data, options.get("progress", True), options["executor"]
             )
-            if base is not None and noise.report is not None and noise.report.quality == "bad":
-                warnings.warn(BAD_FIT, TNNoiseWarning, stacklevel=2)
             if path is not None:
                 with suppress(TNNoiseError):  # the shots are safe, and give it again
                     noise.save(path)
         self.stage.succeed(noise)
+        for doubt in remarks.doubts_of(noise):
+            warnings.warn(doubt, TNNoiseWarning, stacklevel=2)
         return noise
 
     def _tems(self, noise: NoiseProfile | None, options: dict[str, Any]) -> list[TEM]:

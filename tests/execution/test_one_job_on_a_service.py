@@ -39,7 +39,7 @@ def test_a_call_is_one_job_that_another_process_fetches(api, tmp_path):
 def test_a_failed_fit_is_repeated_without_a_folder_and_without_a_new_job(api, monkeypatch):
     estimator = TEMEstimator(api.backend())
     with monkeypatch.context() as patch:
-        patch.setattr(lesson, "fit", lambda *_, **__: 1 / 0)
+        patch.setattr(lesson, "fit_local", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             estimator.run([cosine_pub(1.0)]).result()
     assert_cosine(estimator.run([cosine_pub(1.0)]).result()[0], 1.0)

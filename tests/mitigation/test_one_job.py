@@ -11,7 +11,11 @@ import pytest
 from mitigation.changing_device import Changing, brickwork, exact, z_scores
 from qiskit import QuantumCircuit, generate_preset_pass_manager
 from qiskit.circuit import Parameter
+from qiskit.circuit.library import XGate
+from qiskit.primitives import BaseSamplerV2
 from qiskit.quantum_info import SparsePauliOp
+from qiskit.transpiler import PassManager
+from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecoupling
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
@@ -162,16 +166,22 @@ def test_a_backend_that_reports_nothing_is_planned_with_typical_errors():
     assert abs(z_scores(estimator.run(pubs).result(), pubs)[0]) < 3.5
 
 
-def test_a_routed_circuit_with_decoupling_and_many_layers():
+@pytest.mark.parametrize("decoupled", [False, True])
+def test_a_routed_circuit_is_learned_once(decoupled):
     backend = FakeManilaV2()
     circuit = QuantumCircuit(4)
     circuit.h(0)
     circuit.cx([0, 0, 0], [1, 2, 3])
     isa = generate_preset_pass_manager(1, backend, seed_transpiler=1).run(circuit)
-    pubs = [(isa, SparsePauliOp("XXXX").apply_layout(isa.layout))]
+    observable = SparsePauliOp("XXXX").apply_layout(isa.layout)
+    if decoupled:
+        padding = PadDynamicalDecoupling(target=backend.target, dd_sequence=[XGate()] * 2)
+        isa = PassManager([ALAPScheduleAnalysis(target=backend.target), padding]).run(isa)
+    pubs = [(isa, observable)]
     estimator = TEMEstimator(backend, seed=1)
     first, second = (estimator.run(pubs, precision=0.03).result()[0] for _ in range(2))
     assert first.noise.layers == second.noise.layers
+    assert any("x" in layer.count_ops() for layer in first.noise.layers) == decoupled
     assert all(abs(result.data.evs - 1) < 3.5 * result.data.stds for result in (first, second))
 
 
@@ -287,7 +297,7 @@ def test_a_new_process_replays_a_loop_and_goes_on(device, tmp_path, monkeypatch)
     before = loop(3)
     (tmp_path / "call-1" / "noise.npz").write_bytes(b"damaged")
     assert loop(3) == before and len(device.jobs) == 3
-    monkeypatch.setattr(lesson, "fit", None)
+    monkeypatch.setattr(lesson, "fit_local", None)
     assert loop(4)[:4] == before and len(device.jobs) == 4
     assert len(NoiseProfile.load(tmp_path / "call-3" / "noise.npz").layers) == 2
 
@@ -296,7 +306,7 @@ def test_the_shots_outlive_a_failed_fit(device, tmp_path, monkeypatch):
     pubs = [brickwork(3, 4, 1)]
     estimator = estimator_on(device, folder=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(lesson, "fit", lambda *_, **__: 1 / 0)
+        patch.setattr(lesson, "fit_local", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError) as failure:
             estimator.run(pubs).result()
     assert estimator.noise is None
@@ -306,3 +316,21 @@ def test_the_shots_outlive_a_failed_fit(device, tmp_path, monkeypatch):
     for again in (estimator, estimator_on(device, folder=tmp_path)):
         assert again.run(pubs).result()[0].data.evs == pytest.approx(by_hand.data.evs)
     assert len(device.jobs) == 1
+
+
+def test_a_jump_in_mid_job_is_said_and_mostly_cancels(device):
+    early, late = (device.backend.with_values(gate_noise={(1, 2): p}) for p in (0.01, 0.04))
+
+    class Jumping(BaseSamplerV2):
+        def run(self, pubs, *, shots=None):
+            jobs = [LocalSampler(backend, 1).run(pubs) for backend in (early, late)]
+            for first, second in zip(*(job.result() for job in jobs), strict=True):
+                first.data.meas.array[:, shots // 2 :] = second.data.meas.array[:, shots // 2 :]
+            return jobs[0]
+
+    pubs = [brickwork(3, 8, seed) for seed in range(3)]
+    with pytest.warns(TNNoiseWarning) as said:
+        results = TEMEstimator(early, sampler=Jumping(), seed=1).run(pubs, precision=0.01).result()
+    assert any("drift over time on qubits [1, 2]" in str(own.message) for own in said)
+    assert np.abs(z_scores(results, pubs)).max() < 3
+    assert max(result.data.stds for result in results) < 0.08

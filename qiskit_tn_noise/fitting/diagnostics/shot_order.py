@@ -7,6 +7,8 @@ likely as any other. The tests here rest on that alone, and need no model.
 Index legend: s setting; t stretch of time; o outcome.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ...channels.layer import layer_blocks
@@ -18,6 +20,8 @@ from .findings import DRIFT
 from .goodness import TIME_BINS, Verdict
 from .misses import Miss
 
+#: The entry of the metadata that says that the circuits to mitigate ran in the same job.
+BESIDE_CIRCUITS = "beside_circuits"
 # The settings that are looked at to tell whether shots were sorted.
 _SAMPLED_SETTINGS = 40
 # So many shots do not fall into order by chance.
@@ -38,7 +42,10 @@ def check_shot_order(verdict: Verdict, data: TomographyData) -> None:
         depths = data.depths[own]
         for sites in _places(data, layer):
             counts = stretches.histogram(sites).reshape(len(own), TIME_BINS, -1)
-            _check_place(verdict, None if layer < 0 else layer, sites, counts, depths)
+            for p_value, miss in _tests(counts, depths):
+                if data.metadata.get(BESIDE_CIRCUITS):
+                    miss = _second_order(miss, depths.max())
+                verdict.add(p_value, DRIFT, None if layer < 0 else layer, sites, miss=miss)
 
 
 def is_in_time_order(shots: Shots) -> bool:
@@ -79,9 +86,16 @@ def _places(data: TomographyData, layer: int) -> list[Sites]:
     ]
 
 
-def _check_place(
-    verdict: Verdict, layer: int | None, sites: Sites, counts: np.ndarray, depths: np.ndarray
-) -> None:
+def _second_order(miss: Miss, depth: int) -> Miss:
+    """What is left for circuits that took turns with the settings, and so met the same mean noise.
+
+    The mean of a decay exp(-x) exceeds that of the mean exponent by half the variance of x.
+    """
+    return Miss(miss.signal**2 / 2, min(miss.decay, depth * miss.decay**2 / 2), miss.angle)
+
+
+def _tests(counts: np.ndarray, depths: np.ndarray) -> Iterator[tuple[float, Miss]]:
+    """The p-values for one place's counts ``(s, t, o)``, each with the change that it found."""
     sizes = counts.sum(axis=2)
     shots = sizes.sum(axis=1)
     frequencies = counts.sum(axis=1) / shots[:, None]
@@ -102,9 +116,7 @@ def _check_place(
         variances = TAIL_ALLOWANCE * (weights**2 * spread) @ sizes + stray + 1e-12
         change = min(np.max(np.abs(sums) / ((weights**2 * signals) @ sizes + 1e-12)), 1)
         miss = Miss(decay=change) if by_depth or depths.max() == 1 else Miss(signal=change)
-        verdict.add(
-            tail(np.sum(sums**2 / variances), TIME_BINS - 1), DRIFT, layer, sites, miss=miss
-        )
+        yield tail(np.sum(sums**2 / variances), TIME_BINS - 1), miss
 
     # A rotation that changes moves each setting's outcomes its own way.
     early = slice(TIME_BINS // 2)
@@ -114,5 +126,5 @@ def _check_place(
     dof = np.count_nonzero(frequencies) - len(frequencies)
     # Random frames add up a rotation as a random walk, and half of the change is on either side.
     angle = np.sqrt(np.clip((squares - dof) / (shots @ np.maximum(depths, 1)), 0, 1))
-    miss = Miss(signal=angle**2 / 2) if layer is None else Miss.of_rotation(angle)
-    verdict.add(tail(squares, dof), DRIFT, layer, sites, miss=miss)
+    miss = Miss(signal=angle**2 / 2) if not depths.any() else Miss.of_rotation(angle)
+    yield tail(squares, dof), miss

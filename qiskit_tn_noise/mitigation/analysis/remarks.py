@@ -1,15 +1,25 @@
-"""What an estimator's result says of its precision, and of the device's drift."""
+"""What an estimator's result says of its precision, its profile, and the device's drift."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ...channels.profile import NoiseProfile
 from ..result import TEMResult
+from .evaluation import BAD_FIT
 
 # The error from shots is itself an estimate, good to about a tenth.
 _MISSED = 1.25
 # A model's share of up to this many times the precision is what tracking leaves.
 _LARGE_MODEL_SHARE = 2.0
 _NAMED_CHANGES = 4
+
+
+def doubts_of(noise: NoiseProfile) -> list[str]:
+    """What to warn of, where a user has not seen the fit."""
+    if (report := noise.report) is None:
+        return []
+    doubts = [note for note in report.notes if note.startswith("Dead: ")]
+    return doubts + [" ".join([BAD_FIT, *report.problems[:3]])] * (report.quality == "bad")
 
 
 def add_precision(result: TEMResult, precision: float, was_forecast: bool) -> str | None:

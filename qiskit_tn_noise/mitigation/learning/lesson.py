@@ -17,8 +17,9 @@ from ...errors import TNNoiseError
 from ...execution.cost import Pub
 from ...experiment.program import Program, in_rounds
 from ...experiment.records import read_records
-from ...fitting.api import fit
 from ...fitting.diagnostics.held_out import applied_layers
+from ...fitting.diagnostics.shot_order import BESIDE_CIRCUITS
+from ...fitting.local.local_fit import fit_local
 from ...fitting.update.update import update
 from ...tomography.data import TomographyData
 from ...tomography.data_storage import decode_settings, encode_settings
@@ -108,7 +109,7 @@ class Lesson:
             "edges": self.outline.graph.couplers,
             "states": self.settings.states,
             "total_settings": len(self.settings),
-            "provenance": self.origin,
+            "provenance": self.origin | {BESIDE_CIRCUITS: True},
         }
         return read_records(records, metadata)
 
@@ -125,7 +126,7 @@ class Lesson:
                 base = self.outline.retuned(base)
             data = _on_layers_of(base, data)
             if base is None:
-                return fit(data, model="local", progress=progress, executor=executor)
+                return fit_local(data, progress=progress, executor=executor).profile
             return update(base, data, may_drift=self.tracks, progress=progress, executor=executor)
         if base is None:
             raise TNNoiseError(
