@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import copy
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import nullcontext
 from dataclasses import fields
 from functools import partial
-from operator import is_not
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.primitives import BaseEstimatorV2, PrimitiveJob
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
@@ -23,46 +20,26 @@ from ..execution import Run, check_provenance, folder_seed, resolve
 from ..execution.conditions import Conditions
 from ..execution.folder import Folder
 from ..execution.provenance import check_backend
-from ..execution.samplers import is_runtime, refreshed
+from ..execution.samplers import is_runtime
 from ..execution.service import service_of
 from ..fitting.update.carry import require_trackable
 from ..transpiler import Template
-from .call import Asked, Call
+from .call import Call
+from .drafting import Drafter, Read, on_qubits, read_pubs
 from .inputs.options import Options, require_flag, require_positive
-from .inputs.request import PubValueError, Request, bind_layer_parameters, coerce_pub
 from .job import EstimatorJob
 from .learning.history import History
 from .learning.learner import Learner, Prospect
-from .learning.lesson import Lesson, blank_pubs
-from .learning.syllabus import Syllabus, Target
+from .learning.lesson import Lesson
 from .observable.fixed_cut import FixedCut
-from .planner import Forecast, Goal, make_plan
-from .pricing import Pricing
 from .result import Cost
 from .resuming.ledger import Claim, Ledger
 from .resuming.migration import version_1_call
 from .resuming.planned import Planned, question
-from .tem import DEFAULT_PRECISION, TEM, check_arguments, check_noise, goal_of, require_noise
+from .tem import DEFAULT_PRECISION, check_arguments, check_noise, goal_of, require_noise
 
 # The name under which version 1 pickled its jobs.
 _Job = EstimatorJob
-
-
-class _Read(NamedTuple):
-    """A call's PUBs, and whether they set the angles of any two-qubit gates."""
-
-    pubs: list[EstimatorPub]
-    tunes_layers: bool
-
-
-class _Draft(NamedTuple):
-    """A call that is planned, but has no number and no random draws yet."""
-
-    asked: list[Asked]
-    tems: list[TEM]
-    forecasts: list[Forecast]
-    prospect: Prospect | None
-    syllabus: Syllabus | None
 
 
 class TEMEstimator(BaseEstimatorV2):
@@ -237,84 +214,29 @@ class TEMEstimator(BaseEstimatorV2):
         read = self._read(pubs, precision)
         if self._learner is None:
             check_noise(cast(NoiseProfile, self._given), self._backend)
-        return self._costs(self._draft(read, refuse=False))
+        return self._drafter.costs(self._drafter.draft(read, refuse=False))
 
-    def _read(self, pubs: Iterable[Any], precision: float | None) -> _Read:
-        if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
-            raise PubValueError("Expected a list of PUBs, such as [(circuit, observable)].")
+    def _read(self, pubs: Iterable[Any], precision: float | None) -> Read:
         default = self._default_precision if precision is None else goal_of(precision).precision
-        coerced = [coerce_pub(given, default) for given in pubs]
-        for pub in coerced:
-            goal_of(pub.precision)  # refuses what is no precision
-        bound = list(map(bind_layer_parameters, coerced))
-        return _Read(bound, any(map(is_not, bound, coerced)))
-
-    def _questions(self, read: _Read) -> list[str]:
-        given = self._given
-        asked = _asked(read, None if given is None else given.physical_qubits)
-        twirl = self._options.get("twirl")
-        return [question(*pub, twirl, given, self._learner is not None) for pub in asked]
-
-    def _tem(
-        self, circuit: QuantumCircuit, noise: NoiseProfile, cut: FixedCut | None = None
-    ) -> TEM:
-        return TEM._for_estimator(circuit, noise, self._backend, self._options, cut)
-
-    def _draft(self, read: _Read, refuse: bool) -> _Draft:
-        """Plan a call. With ``refuse``, what could not run is raised, and doubts are said."""
-        learner = self._learner
-        circuits = {id(pub.circuit): pub.circuit for pub in read.pubs}
-        if not circuits:
-            return _Draft([], [], [], None, None)
-        prospect = None
-        if learner:
-            prospect = learner.prospect(list(circuits.values()), self._backend, read.tunes_layers)
-        noise = prospect.noise if prospect else cast(NoiseProfile, self._given)
-        if learner and not learner.tracks:
-            check_provenance(noise, self._backend)
-        asked = _asked(read, noise.physical_qubits)
-        # The PUBs of one circuit share a TEM, and with it their maps.
-        by_circuit = {key: self._tem(circuit, noise) for key, circuit in circuits.items()}
-        tems = [by_circuit[id(pub.circuit)] for pub in asked]
-        if refuse:
-            self._check_conditions(tems)
-        forecasts = []
-        for tem, (_, request, precision) in zip(tems, asked, strict=True):
-            forecasts.append(make_plan(tem._maps, request, Goal(precision)))
-            if refuse:
-                tem._accept(forecasts[-1])
-        targets = [
-            Target(tem._maps, pub.request, forecast.plan, pub.precision)
-            for tem, pub, forecast in zip(tems, asked, forecasts, strict=True)
-        ]
-        syllabus = learner.syllabus(prospect, targets) if learner and prospect else None
-        return _Draft(asked, tems, forecasts, prospect, syllabus)
+        return read_pubs(pubs, cast(float, default))
 
     @property
-    def _pricing(self) -> Pricing:
-        max_shots = self._options.get("max_shots", Options.max_shots)
-        return Pricing(self._backend, self._sampler, max_shots, self._max_device_seconds)
+    def _drafter(self) -> Drafter:
+        where = self._backend, self._sampler
+        return Drafter(*where, self._options, self._given, self._learner, self._max_device_seconds)
 
-    def _costs(self, draft: _Draft) -> list[Cost]:
-        _, tems, forecasts, prospect, syllabus = draft
-        if prospect is None or syllabus is None or not syllabus.counts:
-            return self._pricing.costs(tems, forecasts)
-        learning = blank_pubs(prospect.outline, syllabus, self._backend)
-        return self._pricing.costs(tems, forecasts, learning, syllabus.binding_shots)
-
-    def _check_conditions(self, tems: list[TEM]) -> None:
-        """Refuse to run the layers in another way than they ran when their noise was learned."""
-        current = refreshed(self._backend)
-        for tem in dict.fromkeys(tems):
-            tem._conditions.check_sampler(self._sampler, self._backend)
-            tem._check_gates(current)
+    def _questions(self, read: Read) -> list[str]:
+        given = self._given
+        asked = on_qubits(read, None if given is None else given.physical_qubits)
+        twirl = self._options.get("twirl")
+        return [question(*pub, twirl, given, self._learner is not None) for pub in asked]
 
     def _prepare(self, call: Call) -> Run:
         """The call's run. A stored one is fetched even if it could not be submitted today."""
         obstacle = None
         try:
             if call.stored:
-                self._check_conditions(call.tems)
+                self._drafter.check_conditions(call.tems)
             swept = call.pubs([tem._template.circuit for tem in call.tems], self._backend)
         except TNNoiseError as error:
             obstacle = error
@@ -331,7 +253,7 @@ class TEMEstimator(BaseEstimatorV2):
         if call.lesson is not None and is_mixed:
             binding_shots: int | None = call.lesson.binding_shots
         else:
-            binding_shots = None if obstacle else self._pricing.binding_shots(swept)
+            binding_shots = None if obstacle else self._drafter.pricing.binding_shots(swept)
         return Run(
             swept,
             self._backend,
@@ -344,7 +266,7 @@ class TEMEstimator(BaseEstimatorV2):
             resume=resume,
         )
 
-    def _stored_call(self, read: _Read, questions: list[str]) -> Call | None:
+    def _stored_call(self, read: Read, questions: list[str]) -> Call | None:
         """The call in a folder that asked the same. Nothing is planned or drawn again."""
         if (claim := self._stored_claim(read, questions)) is None:
             return None
@@ -352,15 +274,15 @@ class TEMEstimator(BaseEstimatorV2):
             planned, lesson = claim.ledger.read(claim.number)
             prospect = self._learner.prospect_of(lesson) if self._learner and lesson else None
             noise = prospect.noise if prospect else cast(NoiseProfile, self._given)
-            asked = _asked(read, noise.physical_qubits) if read.pubs else []
+            asked = on_qubits(read, noise.physical_qubits) if read.pubs else []
             pairs = zip(asked, planned, strict=True)
-            tems = [self._tem(pub.circuit, noise, ran.cut) for pub, ran in pairs]
+            tems = [self._drafter.tem(pub.circuit, noise, ran.cut) for pub, ran in pairs]
         except BaseException:
             claim.release()
             raise
         return self._begun(Call(claim, asked, planned, tems, True, lesson), prospect)
 
-    def _stored_claim(self, read: _Read, questions: list[str]) -> Claim | None:
+    def _stored_claim(self, read: Read, questions: list[str]) -> Claim | None:
         for spare in list(self._spares):
             with spare.locked():
                 if (number := spare.take_asked(questions)) is not None:
@@ -372,7 +294,7 @@ class TEMEstimator(BaseEstimatorV2):
             if number is None and given and (old := ledger.next_of_version_1()) is not None:
                 migrated = version_1_call(
                     ledger.folder(old),
-                    _asked(read, given.physical_qubits),
+                    on_qubits(read, given.physical_qubits),
                     given,
                     self._backend,
                     options=self._options,
@@ -384,15 +306,15 @@ class TEMEstimator(BaseEstimatorV2):
                     number = ledger.take_asked(questions)
         return None if number is None else Claim(ledger, number)
 
-    def _new_call(self, read: _Read, questions: list[str]) -> Call:
+    def _new_call(self, read: Read, questions: list[str]) -> Call:
         """Plan a call. If the folder holds the very same work, that is taken instead."""
         ledger = self._ledger
-        asked, tems, forecasts, prospect, syllabus = draft = self._draft(read, refuse=True)
+        asked, tems, forecasts, prospect, syllabus = draft = self._drafter.draft(read, refuse=True)
         plans = [forecast.plan for forecast in forecasts]
         pairs = zip(tems, asked, strict=True)
         cuts = [FixedCut.of(tem._maps.layered, pub.request.points) for tem, pub in pairs]
-        if self._pricing.may_refuse(0 if syllabus is None else syllabus.total_shots):
-            for cost in self._costs(draft):
+        if self._drafter.pricing.may_refuse(0 if syllabus is None else syllabus.total_shots):
+            for cost in self._drafter.costs(draft):
                 if cost.refusal:
                     raise TNNoiseError(cost.refusal)
         origin = Learner.origin(prospect, self._backend, self._sampler) if prospect else {}
@@ -447,15 +369,3 @@ def _learner(given: NoiseProfile | None, track_drift: bool | None) -> Learner | 
         return None
     require_trackable(given)
     return Learner(History([given]), learns=False, tracks=True)
-
-
-def _asked(read: _Read, physical_qubits: Sequence[int] | None) -> list[Asked]:
-    """The PUBs on some qubits, or on all of their own."""
-    return [
-        Asked(
-            pub.circuit,
-            Request.of(pub, physical_qubits or range(pub.circuit.num_qubits)),
-            float(pub.precision),
-        )
-        for pub in read.pubs
-    ]

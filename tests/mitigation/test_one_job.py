@@ -145,7 +145,7 @@ def test_noise_that_is_worse_than_reported_is_said_and_the_bar_holds(device):
     device.backend = device.backend.scaled(gate_noise=12)
     pubs = [brickwork(3, 12, seed) for seed in (1, 2, 3)]
     estimator = estimator_on(device)
-    with pytest.warns(TNNoiseWarning, match="worse than planned.*missed by a factor"):
+    with pytest.warns(TNNoiseWarning, match="missed by a factor.*worse than planned"):
         results = estimator.run(pubs, precision=0.015).result()
     worst = max(results, key=lambda result: result.metadata["precision_ratio"])
     ratio = worst.metadata["error_budget"]["shots"] / 0.015

@@ -16,7 +16,7 @@ from ...tomography.settings import Settings
 from ..diagnostics.findings import DRIFT, Findings
 
 #: The entry of a profile's metadata.
-KEY = "learning"
+KEY = "learned_with"
 
 
 @dataclass(frozen=True)

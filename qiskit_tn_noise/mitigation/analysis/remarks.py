@@ -35,12 +35,13 @@ def add_precision(result: TEMResult, precision: float, was_forecast: bool) -> st
         )
     if ratio <= _MISSED:
         return None
-    cause = "The noise was worse than planned, so the" if was_forecast else "The"
     note = (
-        f"{cause} precision of {precision:g} was missed by a factor of {ratio:.1f}: shots leave an "
+        f"The precision of {precision:g} was missed by a factor of {ratio:.1f}: shots leave an "
         f"error of {ratio * precision:.2g}, which stds holds. It takes {ratio**2:.1f} times the "
-        "shots to reach it" + (", and another call plans for that." if was_forecast else ".")
+        "shots to reach it."
     )
+    if was_forecast:
+        note += " If the noise was worse than planned, another call will plan for what was found."
     result.metadata["notes"].append(note)
     return note
 
