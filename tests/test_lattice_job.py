@@ -73,6 +73,38 @@ def test_a_check_tells_the_same_device_from_another(learned):
         assert results.artifacts("report").data.quality == quality
 
 
+def graph_state():
+    circuit = QuantumCircuit(15)
+    circuit.h(range(15))
+    for layer in LAYERS:
+        circuit.barrier()
+        circuit.compose(layer, inplace=True)
+    return circuit
+
+
+def around(qubit):
+    """A stabilizer of the graph state."""
+    neighbours = [a + b - qubit for a, b in EDGES if qubit in (a, b)]
+    term = "X" + "Z" * len(neighbours), [qubit, *neighbours], 1
+    return SparsePauliOp.from_sparse_list([term], 15)
+
+
+def test_one_job_follows_couplers_that_die_and_come_back():
+    noise = None
+    pubs = [(graph_state(), [around(7), around(11)])]
+    for dead in ([(0, 1)], [(3, 4)], []):
+        device = StimDevice(15, EDGES, seed=3, dead_couplers=dead)
+        estimator = TEMEstimator(None, noise, sampler=device, track_drift=True, seed=len(dead))
+        with warnings.catch_warnings(record=True, action="always") as said:
+            (result,) = estimator.run(pubs, precision=0.02).result()
+        noise = estimator.noise
+        assert [tuple(gate[1:]) for gate in noise.report.details.get("dead_gates", [])] == dead
+        assert any("Dead" in str(own.message) for own in said) == bool(dead)
+        assert noise.report.quality == "good"
+        assert (np.abs(result.data.evs - 1) < 3.5 * result.data.stds).all()
+        assert result.data.stds.max() < 0.04
+
+
 def test_dead_parts_are_named_and_spare_their_neighbours():
     device = StimDevice(15, EDGES, seed=3, dead_couplers=[(0, 1)], dead_qubits=[10])
     with pytest.warns(
@@ -80,17 +112,7 @@ def test_dead_parts_are_named_and_spare_their_neighbours():
     ):
         noise = fit(measured(device, num_settings=180))
     assert noise.report.quality == "good" and "Dead" in repr(noise)
-    circuit = QuantumCircuit(15)
-    circuit.h(range(15))
-    for layer in LAYERS:
-        circuit.barrier()
-        circuit.compose(layer, inplace=True)
-
-    def around(qubit):
-        neighbours = [a + b - qubit for a, b in EDGES if qubit in (a, b)]
-        term = "X" + "Z" * len(neighbours), [qubit, *neighbours], 1
-        return SparsePauliOp.from_sparse_list([term], 15)
-
+    circuit = graph_state()
     result = stabilizers(device, noise, circuit, [around(7), around(12), around(3)])
     assert (np.abs(result.data.evs - 1) < 3 * result.data.stds).all()
     assert result.data.stds.max() < 0.02
