@@ -42,7 +42,7 @@ def record_conditions(
     device = Device(backend)
     for layer in layers if backend is not None else ():
         native = device.translate(layer, chain)
-        native_layers[_digest(layer)] = None if native is layer else encode_layer(native)
+        native_layers[layer_digest(layer)] = None if native is layer else encode_layer(native)
     options = sampler_options(sampler, backend)
     return {EXECUTION: {"native_layers": native_layers, "sampler_options": options}}
 
@@ -56,7 +56,7 @@ def with_native_layers(
     """The metadata with a record of how those layers would run that it says nothing of."""
     then = dict(metadata.get(EXECUTION) or {})
     recorded = then.get("native_layers", {})
-    new = [layer for layer in layers if _digest(layer) not in recorded]
+    new = [layer for layer in layers if layer_digest(layer) not in recorded]
     now = record_conditions(new, chain, backend, None)[EXECUTION]["native_layers"]
     return {**metadata, EXECUTION: then | {"native_layers": now | recorded}}
 
@@ -78,7 +78,7 @@ class Conditions:
 
     def as_run(self, layer: QuantumCircuit) -> QuantumCircuit:
         """The layer in the gates that ran; itself if they are its own or are not known."""
-        native = self._native_layers.get(_digest(layer)) if self._native_layers else None
+        native = self._native_layers.get(layer_digest(layer)) if self._native_layers else None
         if native is None:
             return layer
         with refusing_damage(f'metadata["{EXECUTION}"]'):
@@ -94,12 +94,12 @@ class Conditions:
             return
         device = Device(backend)
         for layer in layers:
-            is_recorded = _digest(layer) in self._native_layers
+            is_recorded = layer_digest(layer) in self._native_layers
             then = self.as_run(layer)
             if is_recorded:
                 _require_couplers(then, chain, device)
             now = device.translate(layer, chain)
-            if is_recorded and now is not then and _digest(now) != _digest(then):
+            if is_recorded and now is not then and layer_digest(now) != layer_digest(then):
                 raise TNNoiseError(_other_gates(then, now, chain))
             if not is_recorded and "rzz" in layer.count_ops() and "rzz" not in now.count_ops():
                 warnings.warn(
@@ -169,7 +169,7 @@ def _other_gates(then: QuantumCircuit, now: QuantumCircuit, chain: Sequence[int]
     )
 
 
-def _digest(layer: QuantumCircuit) -> str:
+def layer_digest(layer: QuantumCircuit) -> str:
     """Equal for equal gates, before and after a file, and whatever their last digits."""
     operations = encode_layer(decode_layer(encode_layer(layer)))["operations"]
     rounded = json.loads(json.dumps(operations), parse_float=lambda text: round(float(text), 9) + 0)

@@ -14,6 +14,7 @@ from qiskit.primitives import DataBin, PrimitiveResult, SamplerPubResult
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution import Run
+from ..execution.conditions import layer_digest
 from ..execution.cost import Pub
 from ..experiment.program import Program
 from ..experiment.records import task_records
@@ -25,7 +26,6 @@ from .inputs.request import Request
 from .inputs.user_results import as_bit_array
 from .learning.history import Stage
 from .learning.lesson import Lesson
-from .observable.fixed_cut import gates_digest
 from .result import TEMResult
 from .resuming.ledger import Claim
 from .resuming.planned import Planned
@@ -94,13 +94,11 @@ class Call:
         data = None
         try:
             if self.lesson is not None and blocks:
-                data = self.lesson.data(
-                    [r for task in run.tasks for r in task_records(task, order)]
-                )
+                records = [own for task in run.tasks for own in task_records(task, order)]
+                data = self.lesson.data(records)
             noise = self._noise(data, options)
-            results = list(
-                map(self._evaluate, range(len(shots)), shots, self._tems(noise, options))
-            )
+            tems = self._tems(noise, options)
+            results = [self._evaluate(k, shots[k], tem) for k, tem in enumerate(tems)]
         except Exception as error:
             vars(error)["samples"] = samples
             error.add_note("Each PUB's shots are in this error's .samples, for TEM.mitigate().")
@@ -146,10 +144,10 @@ class Call:
         """For each PUB, the layers that ran with the noise that was found."""
         if noise is None or all(tem._maps.profile is noise for tem in self.tems):
             return self.tems
-        index_of = {gates_digest([layer]): index for index, layer in enumerate(noise.layers)}
+        index_of = {layer_digest(own): k for k, own in reversed(list(enumerate(noise.layers)))}
         tems = []
         for asked, (cut, _, _), first in zip(self.asked, self.planned, self.tems, strict=True):
-            cut = replace(cut, known=[index_of.get(gates_digest([own])) for own in cut.layers])
+            cut = replace(cut, known=[index_of.get(layer_digest(own)) for own in cut.layers])
             tems.append(TEM._for_estimator(asked.circuit, noise, None, options, cut))
             tems[-1]._warned = first._warned
         return tems

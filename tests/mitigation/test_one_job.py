@@ -334,3 +334,12 @@ def test_a_jump_in_mid_job_is_said_and_mostly_cancels(device):
     assert any("drift over time on qubits [1, 2]" in str(own.message) for own in said)
     assert np.abs(z_scores(results, pubs)).max() < 3
     assert max(result.data.stds for result in results) < 0.08
+
+
+@pytest.mark.parametrize(("gate_noise", "precision"), [(1, 1e-5), (100, 0.01)])
+def test_the_dry_run_of_a_hopeless_call_names_the_refusal(gate_noise, precision):
+    backend = FakeManilaV2()
+    for properties in backend.target["cx"].values():
+        properties.error = 0.002 * gate_noise
+    (whole,) = TEMEstimator(backend).dry_run([brickwork(3, 30, 1)], precision=precision)
+    assert whole.shots > 1e8 and "above max_" in whole.refusal

@@ -14,6 +14,7 @@ from ...channels.layer import graph_of
 from ...channels.profile import NoiseProfile
 from ...channels.profile_storage import decode_layer, encode_layer
 from ...errors import TNNoiseError
+from ...execution.conditions import layer_digest
 from ...execution.cost import Pub
 from ...experiment.program import Program, in_rounds
 from ...experiment.records import read_records
@@ -27,7 +28,6 @@ from ...tomography.design import settings_by_count
 from ...tomography.settings import Settings
 from ...transpiler import Template
 from ...transpiler.native import Device
-from ..observable.fixed_cut import gates_digest
 from .outline import Outline
 from .syllabus import Syllabus
 
@@ -139,10 +139,10 @@ class Lesson:
 def _on_layers_of(base: NoiseProfile | None, data: TomographyData) -> TomographyData:
     """The data with the profile's layers, followed by the others that it has shots of."""
     layers = [] if base is None else list(base.layers)
-    digests = [gates_digest([layer]) for layer in layers]
+    digests = list(map(layer_digest, layers))
     indices = np.zeros(len(data.layers), dtype=np.int32)
     for own in applied_layers(data):
-        if (digest := gates_digest([data.layers[own]])) not in digests:
+        if (digest := layer_digest(data.layers[own])) not in digests:
             layers.append(data.layers[own])
             digests.append(digest)
         indices[own] = digests.index(digest)

@@ -9,6 +9,7 @@ from qiskit import QuantumCircuit
 from ...channels.layer import layer_couplers
 from ...channels.profile import NoiseProfile
 from ...errors import TNNoiseError
+from ...execution.conditions import layer_digest
 from ...experiment.needs import graph_on, needs_of
 from ...experiment.reported import dead_couplers
 from ...numerics.graph import Graph, are_along_chain
@@ -17,7 +18,6 @@ from ...transpiler.decoupling import decoupled
 from ...transpiler.finding import on_sites
 from ...transpiler.native import Device
 from ...transpiler.reading import flatten
-from ..observable.fixed_cut import gates_digest
 
 
 class Outline(NamedTuple):
@@ -37,7 +37,8 @@ class Outline(NamedTuple):
         return twin
 
     def extends(self, profile: NoiseProfile) -> bool:
-        return gates_digest(self.layers[: len(profile.layers)]) == gates_digest(profile.layers)
+        first = self.layers[: len(profile.layers)]
+        return list(map(layer_digest, first)) == list(map(layer_digest, profile.layers))
 
 
 def holds(profile: NoiseProfile, circuits: Sequence[QuantumCircuit], device: Device) -> bool:
@@ -112,9 +113,9 @@ def _new_layers(
     if not lacking:
         return []
     needs = needs_of(circuits, device, qubits)
-    known = {gates_digest([layer]) for layer in base.layers}
+    known = {layer_digest(layer) for layer in base.layers}
     fresh = _as_run(needs.layers, needs.has_decoupling, qubits, device)
-    fresh = [layer for layer in fresh if gates_digest([layer]) not in known]
+    fresh = [layer for layer in fresh if layer_digest(layer) not in known]
     return fresh if needs.has_decoupling else min(lacking, fresh, key=len)
 
 

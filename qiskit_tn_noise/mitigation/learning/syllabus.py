@@ -1,6 +1,6 @@
 """How many settings of each layer and depth a call needs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +14,15 @@ from ...fitting.update.record import Record
 from ...tomography.design import CALIBRATION_GROUP, CALIBRATION_SET, Group
 from ..analysis.gradients import dense_gradient, sparse_gradient
 from ..inputs.request import Request
-from ..measurement.plan import Plan
+from ..measurement.plan import MAX_SHOTS, Plan
 from ..observable.maps import Maps
 from ..observable.modified import Modified
 
 # The model's error that is aimed for, over the precision. Shots usually leave less than the
 # precision too, because it is planned for a value of zero.
 _MODEL_SHARE = 0.9
-#: Tracking takes this part of what learning would. With rounding it stays below a third.
-TRACKING_SHARE = 0.3
+# Tracking takes this part of what learning would. With rounding it stays below a third.
+_TRACKING_SHARE = 0.3
 # Circuits that need this many times the shots that their layers were learned with get them.
 _WORTH_RELEARNING = 4.0
 # The deepest settings are about as deep as the circuits, so that they meet the same slow effects.
@@ -40,7 +40,10 @@ _SHARE_OF_UPLOAD = 0.6
 _FEWEST_SETTINGS_IN_ALL = 400
 # The share of all shots that may go into rounding the PUBs up to whole bindings. They are used.
 _MOST_SURPLUS = 0.08
-_FEWEST_SETTINGS = {True: 12, False: 2}  # of a group that is learned, and of one that is tracked
+# The settings that a group keeps however many shots each has.
+_FEWEST_TO_LEARN = 12
+_FEWEST_TO_TRACK = 2
+# A profile whose readout errors are all below this was imported without any.
 _NO_ERROR = 1e-9
 # The values of a PUB that stand for all of them.
 _SAMPLED_VALUES = 12
@@ -96,25 +99,32 @@ def syllabus_for(
         layers = {group.layer for group in old if group.depth} or range(num_known)
         had = sum(learned[layer] for layer in layers) / sum(old.values())
         if not (tracks and relearns and 0 < had < 1 / _WORTH_RELEARNING):
-            share = TRACKING_SHARE * min(had or 1, 1)
-        if not had and noise.spam.readout_errors.max() < _NO_ERROR:  # an import without SPAM
+            share = _TRACKING_SHARE * min(had or 1, 1)
+        if not had and noise.spam.readout_errors.max() < _NO_ERROR:
             del old[CALIBRATION_GROUP]
     wanted = {
         group: shots * (share if group in old else 1)
         for group, shots in needed.items()
         if tracks or group.layer in new or not group.depth
     }
+    return _in_settings(wanted, () if share == 1 else old, targets)
+
+
+def _in_settings(
+    wanted: dict[Group, float], tracked: Collection[Group], targets: Sequence[Target]
+) -> Syllabus:
+    """Each group's shots as whole settings, which can share a job with the PUBs."""
     best = _best_shots(wanted, targets)
     binding_shots = _binding_shots(best, sum(wanted.values()), targets)
     shots = binding_shots * max(round(best / binding_shots), 1)
     # The calibration comes in whole sets, and the layers make up for its rounding.
     sets = max(round(wanted[CALIBRATION_GROUP] / shots / CALIBRATION_SET), 1)
     left = sum(wanted.values()) / shots - sets * CALIBRATION_SET
-    del wanted[CALIBRATION_GROUP]
+    of_layers = {group: total for group, total in wanted.items() if group.depth}
     counts = {CALIBRATION_GROUP: sets * CALIBRATION_SET}
-    for group, total in wanted.items():
-        is_learned = share == 1 or group not in old
-        counts[group] = max(int(left * total / sum(wanted.values())), _FEWEST_SETTINGS[is_learned])
+    for group, total in of_layers.items():
+        fewest = _FEWEST_TO_TRACK if group in tracked else _FEWEST_TO_LEARN
+        counts[group] = max(int(left * total / sum(of_layers.values())), fewest)
     return Syllabus(counts, shots, binding_shots)
 
 
@@ -209,7 +219,7 @@ def _binding_shots(best: float, learning_shots: float, targets: Sequence[Target]
     """A job has equal shots in all bindings. This is the most, up to near ``best``, that suits."""
     settings = np.array([target.plan.num_settings for target in targets])
     asked = np.array([target.plan.shots for target in targets])
-    candidates = np.arange(int(np.sqrt(2) * best), 0, -1)[:, None]
+    candidates = np.arange(int(min(np.sqrt(2) * best, MAX_SHOTS)), 0, -1)[:, None]
     totals = settings * candidates * -(-asked // candidates)
     surplus = totals.sum(axis=1) - settings @ asked
     is_cheap = surplus <= _MOST_SURPLUS * (settings @ asked + learning_shots)
