@@ -26,7 +26,8 @@ _TRACKING_SHARE = 0.3
 # Circuits that need this many times the shots that their layers were learned with get them.
 _WORTH_RELEARNING = 4.0
 # The deepest settings are about as deep as the circuits, so that they meet the same slow effects.
-_DEPTHS = (1, 4, 8, 16, 32, 64, 128)
+# At depth 128, a quarter of the fits of simulated transmons are marked bad.
+_DEPTHS = (1, 4, 8, 16, 32, 64)
 _ALWAYS_AS_DEEP = 8
 # 24 settings or more, which come as twins and can be tested. Tracking then has at least 6.
 _FEWEST_AT_A_DEPTH = 2_400
