@@ -48,8 +48,7 @@ def simulator_for(
         for item in circuit.data
         if len(item.qubits) == 2 and item.name != "barrier"
     )
-    used = {qubit for item in circuit.data for qubit in item.qubits}
-    qubits = frozenset(circuit.find_bit(qubit).index for qubit in used)
+    qubits = _used_qubits(circuit)
     if (qubits,) not in cache:
         cache[qubits,] = _noise_on(backend, qubits)
     model = cache[qubits,]
@@ -113,11 +112,15 @@ def sweep_engine_for(
         return None
     if (groups := small_groups(circuit)) is None:
         return None
-    used = {qubit for item in circuit.data for qubit in item.qubits}
-    qubits = frozenset(circuit.find_bit(qubit).index for qubit in used)
+    qubits = _used_qubits(circuit)
     if (qubits, SweepEngine) not in cache:
         cache[qubits, SweepEngine] = SweepEngine(_noise_on(backend, qubits))
     return cache[qubits, SweepEngine], [group for group in groups if group[0] in qubits]
+
+
+def _used_qubits(circuit: QuantumCircuit) -> frozenset[int]:
+    used = {qubit for item in circuit.data for qubit in item.qubits}
+    return frozenset(circuit.find_bit(qubit).index for qubit in used)
 
 
 def _follows_gates(model: NoiseModel | None) -> bool:

@@ -8,9 +8,11 @@ from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from typing import Any
 
+from qiskit import QuantumCircuit
+
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning
-from .conditions import simulates_profile
+from .conditions import record_conditions, simulates_profile
 from .samplers import backend_of, refreshed
 
 MAX_AGE = timedelta(hours=24)
@@ -29,6 +31,14 @@ def provenance(backend: Any, physical_qubits: Sequence[int]) -> dict[str, Any]:
         "time": now(),
         "versions": {package: version(package) for package in PACKAGES},
     }
+
+
+def origin_of_run(
+    layers: Sequence[QuantumCircuit], physical_qubits: Sequence[int], backend: Any, sampler: Any
+) -> dict[str, Any]:
+    """Where, when and how a run that starts now takes its data."""
+    conditions = record_conditions(layers, physical_qubits, backend, sampler)
+    return provenance(backend, physical_qubits) | conditions
 
 
 def backend_name(backend: Any) -> str | None:

@@ -13,10 +13,10 @@ from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, Experimen
 from ..errors import TNNoiseError, require_integer
 from ..execution import Run, device_seconds, folder_seed, resolve
 from ..execution.background import Background, wait_limit
-from ..execution.conditions import REP_DELAY, Conditions, record_conditions, sampler_options
+from ..execution.conditions import REP_DELAY, Conditions, sampler_options
 from ..execution.cost import split_jobs
 from ..execution.folder import Folder
-from ..execution.provenance import provenance
+from ..execution.provenance import origin_of_run
 from ..execution.samplers import backend_of, is_runtime
 from ..execution.service import service_of
 from ..numerics.graph import Graph, Sites
@@ -193,9 +193,7 @@ class SweptExperiment(BaseExperiment):
         }
 
     def _record(self, sampler: Any) -> dict[str, Any]:
-        """Where, when and how a run that starts now takes its data."""
-        conditions = record_conditions(self.layers, self.physical_qubits, self.backend, sampler)
-        return provenance(self.backend, self.physical_qubits) | conditions
+        return origin_of_run(self.layers, self.physical_qubits, self.backend, sampler)
 
     def _usual_rep_delay(self) -> float | None:
         """The ``rep_delay`` of the default sampler, if it is not the backend's own."""

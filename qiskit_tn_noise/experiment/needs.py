@@ -40,14 +40,21 @@ def needs_of(
         circuits, device, physical_qubits=physical_qubits, max_layers=max_layers
     )
     gates = sorted({pair for layer in layers for pair in layer_couplers(layer)})
-    # A dead coupler cuts a chain in two. The rest of a lattice is still worth learning.
-    if are_along_chain(gates) and (problem := dead_couplers(layers, chain, device)):
-        raise TNNoiseError(problem)
+    refuse_dead_chain(layers, chain, device)
     is_all_to_all = device.target is not None and device.edges_among(chain) is None
     is_pinned = any("x" in layer.count_ops() for layer in layers)
     flats = (flatten(circuit, device.seconds) for circuit in circuits)
     is_decoupled = not is_pinned and any(map(has_decoupling, flats))
     return Needs(layers, chain, gates if is_all_to_all else None, is_decoupled)
+
+
+def refuse_dead_chain(
+    layers: Sequence[QuantumCircuit], physical_qubits: Sequence[int], device: Device
+) -> None:
+    """A dead coupler cuts a chain in two. The rest of a lattice is still worth learning."""
+    gates = (pair for layer in layers for pair in layer_couplers(layer))
+    if are_along_chain(gates) and (problem := dead_couplers(layers, physical_qubits, device)):
+        raise TNNoiseError(problem)
 
 
 def graph_on(

@@ -121,7 +121,8 @@ class Drafter(NamedTuple):
 
     def check_conditions(self, tems: list[TEM]) -> None:
         """Refuse to run the layers in another way than they ran when their noise was learned."""
+        if tems:  # they share one profile
+            tems[0]._conditions.check_sampler(self.sampler, self.backend)
         current = refreshed(self.backend)
         for tem in dict.fromkeys(tems):
-            tem._conditions.check_sampler(self.sampler, self.backend)
             tem._check_gates(current)

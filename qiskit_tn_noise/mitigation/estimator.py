@@ -19,7 +19,7 @@ from ..errors import TNNoiseError
 from ..execution import Run, check_provenance, folder_seed, resolve
 from ..execution.conditions import Conditions
 from ..execution.folder import Folder
-from ..execution.provenance import check_backend
+from ..execution.provenance import check_backend, origin_of_run
 from ..execution.samplers import is_runtime
 from ..execution.service import service_of
 from ..fitting.update.carry import require_trackable
@@ -317,18 +317,21 @@ class TEMEstimator(BaseEstimatorV2):
             for cost in self._drafter.costs(draft):
                 if cost.refusal:
                     raise TNNoiseError(cost.refusal)
-        origin = Learner.origin(prospect, self._backend, self._sampler) if prospect else {}
+        origin = {}
+        if prospect:
+            layers, qubits, _ = prospect.outline
+            origin = origin_of_run(layers, qubits, self._backend, self._sampler)
 
         def is_same_work(number: int) -> bool:
             stored, lesson = ledger.read(number)
-            is_alike = lesson is None and prospect is None and len(stored) == len(plans)
+            is_alike = lesson is None and len(stored) == len(plans)
             return is_alike and all(
                 ran.plan.to_dict() == plan.to_dict() and ran.cut.equals(cut)
                 for ran, plan, cut in zip(stored, plans, cuts, strict=True)
             )
 
         with ledger.locked():
-            if (number := ledger.take(is_same_work)) is not None:
+            if prospect is None and (number := ledger.take(is_same_work)) is not None:
                 return Call(Claim(ledger, number), asked, ledger.read(number)[0], tems, False)
             number = ledger.take_new()
             rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(number,)))

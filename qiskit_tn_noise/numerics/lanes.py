@@ -16,13 +16,13 @@ from numba.extending import intrinsic, models, overload, register_model
 #: Circuits that are evolved together: one AVX-512 register of float32.
 LANES = 16
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _ROWS = types.Array(types.float32, 2, "C")
 # Lets LLVM fuse a product and a sum into one instruction.
-_FUSE = ("contract",)
+FUSE = ("contract",)
 _CACHE_LINE = 64
 # Callers leave out an intrinsic's first argument, which numba's annotations do not express.
-_instruction: Any = intrinsic
+llvm_instruction: Any = intrinsic
 
 
 class _Lanes(types.Type):
@@ -36,7 +36,7 @@ _LANES = _Lanes()
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
-        super().__init__(manager, lanes, _VECTOR)
+        super().__init__(manager, lanes, VECTOR)
 
 
 def zero_rows(rows: int) -> np.ndarray:
@@ -56,20 +56,20 @@ def as_rows(values: np.ndarray) -> np.ndarray:
 
 def _address(context: Any, builder: Any, array: Any, row: Any) -> Any:
     data = context.make_array(_ROWS)(context, builder, array).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
+    return builder.gep(builder.bitcast(data, VECTOR.as_pointer()), [row])
 
 
-@_instruction
+@llvm_instruction
 def load(typing: Any, array: Any, row: Any) -> Any:
     """``array[row]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, *arguments), align=4, typ=_VECTOR)
+        return builder.load(_address(context, builder, *arguments), align=4, typ=VECTOR)
 
     return _LANES(_ROWS, types.intp), generate
 
 
-@_instruction
+@llvm_instruction
 def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
     """``array[row] = number``."""
 
@@ -79,13 +79,13 @@ def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
     return types.void(_ROWS, types.intp, _LANES), generate
 
 
-@_instruction
+@llvm_instruction
 def spread(typing: Any, number: Any) -> Any:
     """The same number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         index = ir.IntType(32)
-        blank = ir.Constant(_VECTOR, ir.Undefined)
+        blank = ir.Constant(VECTOR, ir.Undefined)
         single = builder.insert_element(blank, arguments[0], index(0))
         return builder.shuffle_vector(single, blank, ir.Constant(ir.VectorType(index, LANES), None))
 
@@ -95,10 +95,10 @@ def spread(typing: Any, number: Any) -> Any:
 def _define(operation: Callable, name: str) -> None:
     """Let a Python operator stand for one of LLVM's instructions."""
 
-    @_instruction
+    @llvm_instruction
     def instruction(typing: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, name)(*arguments, flags=_FUSE)
+            return getattr(builder, name)(*arguments, flags=FUSE)
 
         return _LANES(_LANES, _LANES), generate
 

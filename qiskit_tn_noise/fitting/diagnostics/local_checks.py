@@ -7,7 +7,6 @@ import numpy as np
 
 from ...channels.parameters import SPAM_TERMS, Parameters
 from ...channels.spam import SPAM
-from ...numerics.graph import Sites
 from ...numerics.pauli import batch_kron
 from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
@@ -16,7 +15,7 @@ from ..likelihood.residuals import NUM_MOMENTS, score_test
 from ..likelihood.surveys import Survey
 from ..likelihood.tile_windows import by_tile
 from ..likelihood.window_likelihood import WindowLikelihood
-from ..solver.layout import lower_bounds, spam_indices
+from ..solver.layout import lower_bounds, place_indices
 from ..solver.newton import newton_step
 from ..solver.priors import Prior
 from ..solver.sparse_matrix import SparseMatrix
@@ -116,14 +115,7 @@ def check_convergence(
     step, _ = newton_step(parameters, gradient, fisher, prior)
     gains = -step * (gradient + prior.gradient(parameters.values)) / 2
     misses = _as_misses(parameters, step)
-    indices = np.arange(len(step))
-    places: list[tuple[int | None, Sites, np.ndarray]] = [
-        (slot.layer, slot.sites, indices[span])
-        for slot, span in zip(parameters.slots, parameters.spans, strict=True)
-    ]
-    for site in range(parameters.num_qubits):
-        places.append((None, (site,), spam_indices(parameters, [site])))
-    for layer, sites, own in places:
+    for layer, sites, own in place_indices(parameters):
         if not gains[own].sum() <= _MOST_GAIN_LEFT * len(own):
             verdict.add(0.0, NOT_CONVERGED, layer, sites, miss=Miss(*misses[own].sum(axis=0)))
 

@@ -10,7 +10,7 @@ from ...channels.generators import all_terms, family, support
 from ...channels.layer import sheet_tiling
 from ...channels.parameters import SPAM_TERMS, Parameters, Slot
 from ...channels.spam import SPAM
-from ...numerics.graph import Graph
+from ...numerics.graph import Graph, Sites
 
 _SIGNED = ("rotation", "zz", "coupling", "tilt", "drift")
 # Starting above zero gives every outcome some probability.
@@ -85,3 +85,13 @@ def spam_indices(parameters: Parameters, sites: Sequence[int]) -> np.ndarray:
     per_site = len(SPAM_TERMS) * (parameters.fixed_spam is None)
     starts = parameters.spam_span.start + per_site * np.array(sites, dtype=int)
     return (starts[:, None] + np.arange(per_site)).ravel()
+
+
+def place_indices(parameters: Parameters) -> list[tuple[int | None, Sites, np.ndarray]]:
+    """The layer, sites and indices of each slot, and then of each detector, whose layer is None."""
+    slots = zip(parameters.slots, parameters.spans, strict=True)
+    sites = range(parameters.num_qubits)
+    return [
+        *((slot.layer, slot.sites, np.arange(span.start, span.stop)) for slot, span in slots),
+        *((None, (site,), spam_indices(parameters, [site])) for site in sites),
+    ]

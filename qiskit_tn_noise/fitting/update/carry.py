@@ -8,7 +8,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ...channels.generators import on_support
-from ...channels.layer import is_one_sheet
+from ...channels.layer import is_one_sheet, layer_couplers
 from ...channels.parameters import Parameters
 from ...channels.profile import NoiseProfile
 from ...channels.rates import read_terms
@@ -31,6 +31,18 @@ def terms_of(parameters: Parameters) -> Iterator[Term]:
     for slot in parameters.slots:
         for term in slot.terms:
             yield Term(slot.layer, slot.sites_of(term), on_support(term))
+
+
+def terms_and_gates(
+    parameters: Parameters, layers: Sequence[QuantumCircuit]
+) -> Iterator[tuple[Term, Sites]]:
+    """The terms of the first layers, each with the gate that it lies within, or with ``()``."""
+    gate_at = [{site: gate for gate in layer_couplers(own) for site in gate} for own in layers]
+    for term in terms_of(parameters):
+        if term.layer >= len(layers):
+            return
+        gate = gate_at[term.layer].get(term.sites[0], ())
+        yield term, gate if set(term.sites) <= set(gate) else ()
 
 
 def require_trackable(profile: NoiseProfile) -> None:

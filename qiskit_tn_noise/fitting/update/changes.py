@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ...channels.layer import layer_couplers
 from ...channels.parameters import SPAM_TERMS, Parameters
 from ...numerics.graph import Sites
 from ..solver.layout import spam_indices
-from .carry import terms_of
+from .carry import terms_and_gates
 
 # Standard errors that make a change worth naming. The two fits share most of their errors, which
 # the standard error leaves out, so chance passes this far more rarely than it would seem.
@@ -54,15 +53,11 @@ def _quantities(
     parameters: Parameters, layers: Sequence[QuantumCircuit]
 ) -> Iterator[tuple[_Quantity, float, float]]:
     """Each one's value and standard error, as the mean over the layers that have it."""
-    gate_at = [{site: gate for gate in layer_couplers(own) for site in gate} for own in layers]
     weights: dict[_Quantity, dict[int, float]] = defaultdict(dict)
     seen_in: dict[_Quantity, set[int]] = defaultdict(set)
-    for index, (layer, sites, name) in enumerate(terms_of(parameters)):
-        if layer >= len(layers):
-            break
-        gate = gate_at[layer].get(sites[0], ())
+    for index, ((layer, sites, name), gate) in enumerate(terms_and_gates(parameters, layers)):
         parts = []
-        if name[0] in _INFIDELITY and set(sites) <= set(gate):
+        if name[0] in _INFIDELITY and gate:
             parts.append((("gate error", gate), _INFIDELITY[name[0]]))
         elif name[0] in _INFIDELITY:
             kind = "idle error" if len(sites) == 1 else "crosstalk"

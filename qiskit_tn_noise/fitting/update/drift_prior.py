@@ -12,10 +12,9 @@ from qiskit import QuantumCircuit
 from scipy import sparse
 from scipy.special import softmax
 
-from ...channels.layer import layer_couplers
 from ...channels.parameters import SPAM_TERMS, Parameters
 from ..solver.layout import families, spam_indices
-from .carry import terms_of
+from .carry import terms_and_gates
 
 # A mode's size is drawn from one of these Gaussians. The first is the measured change of T1 in an
 # hour. The others are for the qubits that swing twofold, and for faults.
@@ -78,11 +77,9 @@ def drift_modes(
 
 def _modes(parameters: Parameters, layers: Sequence[QuantumCircuit]) -> Iterator[_Mode]:
     values = parameters.values
-    gate_at = [{site: gate for gate in layer_couplers(own) for site in gate} for own in layers]
     members: dict[tuple, list[int]] = defaultdict(list)
-    for index, (layer, sites, name) in enumerate(terms_of(parameters)):
-        gate = gate_at[layer].get(sites[0], ())
-        if name[0] == "S" and set(sites) <= set(gate):
+    for index, ((_, sites, name), gate) in enumerate(terms_and_gates(parameters, layers)):
+        if name[0] == "S" and gate:
             members["gate", gate].append(index)
         elif name[0] == "S" and len(sites) == 2:
             members["crosstalk", sites].append(index)

@@ -15,7 +15,7 @@ from scipy.linalg import cho_factor, cho_solve
 from ...channels.parameters import Parameters
 from ...numerics.graph import Graph
 from ...tomography.design import CALIBRATION_GROUP, Group
-from ..solver.layout import spam_indices
+from ..solver.layout import place_indices
 from ..solver.newton import Slope
 from ..solver.priors import COVARIANCE_RANK, Scatter
 from ..solver.sparse_matrix import Block, SparseMatrix
@@ -70,7 +70,7 @@ class Memory:
         uncertain = np.count_nonzero(self._factor.any(axis=0))
         self.is_exact = uncertain <= min(len(self._factor), COVARIANCE_RANK)
         if self.is_exact:
-            blocks = _inverse(self._factor, self._added, _places(earlier))
+            blocks = _inverse(self._factor, self._added, earlier)
         else:
             blocks = _sparse_likeness(earlier, self._factor, self._added, layers, graph)
         self._blocks = [_with_modes(block, modes) for block in blocks]
@@ -114,21 +114,15 @@ class Memory:
         return Scatter(rows, [])
 
 
-def _places(parameters: Parameters) -> list[np.ndarray]:
-    """The indices of each slot's values, and of each site's SPAM."""
-    slots = [np.arange(span.start, span.stop) for span in parameters.spans]
-    return slots + [spam_indices(parameters, [site]) for site in range(parameters.num_qubits)]
-
-
-def _diagonal_blocks(diagonal: np.ndarray, places: Sequence[np.ndarray]) -> list[Block]:
-    used = (indices[diagonal[indices] > 0] for indices in places)
+def _diagonal_blocks(diagonal: np.ndarray, earlier: Parameters) -> list[Block]:
+    used = (indices[diagonal[indices] > 0] for _, _, indices in place_indices(earlier))
     return [Block(indices, np.diag(diagonal[indices])) for indices in used if len(indices)]
 
 
-def _inverse(factor: np.ndarray, added: np.ndarray, places: Sequence[np.ndarray]) -> list[Block]:
+def _inverse(factor: np.ndarray, added: np.ndarray, earlier: Parameters) -> list[Block]:
     is_correlated = np.asarray(factor.any(axis=0))
     is_alone = (added > 0) & ~is_correlated
-    blocks = _diagonal_blocks(np.divide(1, added, out=0 * added, where=is_alone), places)
+    blocks = _diagonal_blocks(np.divide(1, added, out=0 * added, where=is_alone), earlier)
     if len(indices := np.flatnonzero(is_correlated)):
         covariance = factor[:, indices].T @ factor[:, indices] + np.diag(added[indices])
         blocks.append(Block(indices, cho_solve(cho_factor(covariance), np.eye(len(indices)))))
@@ -176,7 +170,7 @@ def _sparse_likeness(
         shots *= np.array([quadratic_forms(own, probes).sum() for own in fishers]) / traces
         diagonal *= inverse.diagonal() / variances
     blocks = weighted_sum(zip(shots, fishers, strict=True))
-    return blocks + _diagonal_blocks(diagonal * known, _places(earlier))
+    return blocks + _diagonal_blocks(diagonal * known, earlier)
 
 
 def _with_modes(block: Block, modes: sparse.csr_array) -> Block:

@@ -14,7 +14,7 @@ from ..local.dead_parts import DeadParts
 from ..local.fitter import Fitter
 from ..local.sheet_model import SheetModel
 from ..solver.layout import families, lower_bounds
-from ..solver.newton import total_slope
+from ..solver.newton import Likelihood, total_slope
 from ..solver.priors import COVARIANCE_RANK, Fixed, Prior, Scatter, wide_prior, without_own_priors
 from ..solver.sparse_matrix import SparseMatrix
 from .drift_prior import MODE_VARIANCE, mode_variances
@@ -93,6 +93,10 @@ class Refitter(Fitter):
         super().__init__(data, model, on_step, dead)
 
     @property
+    def _of_shots(self) -> list[Likelihood]:
+        return [part for part in self._parts if part is not self._memory]
+
+    @property
     def _fixed(self) -> Fixed:
         variances = np.full(len(self.parameters.values), np.nan)
         own = np.r_[np.where(self._known, _FLAT, np.nan), self._mode_variances]
@@ -118,7 +122,7 @@ class Refitter(Fitter):
             return None
         of_memory = self._memory.scatter(self.parameters, rng)
         if of_shots is None:
-            slopes = (p.slope(self.parameters, False) for p in self._parts if p is not self._memory)
+            slopes = (part.slope(self.parameters, False) for part in self._of_shots)
             of_shots = Scatter(of_memory.rows[:0], [b for slope in slopes for b in slope.blocks])
         return Scatter(
             np.vstack([of_shots.rows, of_memory.rows]), of_shots.blocks + of_memory.blocks
@@ -126,8 +130,7 @@ class Refitter(Fitter):
 
     def jumped(self) -> np.ndarray:
         """A mask of the earlier values that the shots would move much further than they may."""
-        parts = [part for part in self._parts if part is not self._memory]
-        gradient, fisher = total_slope(parts, self.parameters, refresh=False)
+        gradient, fisher = total_slope(self._of_shots, self.parameters, refresh=False)
         scores = gradient / np.sqrt(fisher.diagonal + 1e-12)
         # Rates are held at zero by their bound, not by the memory.
         is_held = (scores > 0) & np.isfinite(lower_bounds(self.parameters))

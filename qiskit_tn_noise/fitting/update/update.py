@@ -17,7 +17,7 @@ from ..diagnostics.held_out import applied_layers
 from ..diagnostics.misses import largest_by_site
 from ..local.dead_parts import DeadParts
 from ..local.local_fit import WIDEST_IN_ONE_TASK
-from ..solver.layout import initial_parameters, spam_indices
+from ..solver.layout import initial_parameters, place_indices
 from . import record
 from .carry import carried_over, terms_of
 from .changes import largest_changes
@@ -137,12 +137,9 @@ def _places_of(
 ) -> np.ndarray:
     """A mask of each slot and detector in which a value jumped, or that a failed test points to."""
     mask = np.zeros_like(jumped)
-    for slot, span in zip(parameters.slots, parameters.spans, strict=True):
-        is_suspect = all((slot.layer, site) in suspects for site in slot.sites)
-        mask[span] = is_suspect or jumped[span].any()
-    for site in range(parameters.num_qubits):
-        own = spam_indices(parameters, [site])
-        mask[own] = jumped[own].any()
+    for layer, sites, own in place_indices(parameters):
+        is_suspect = all((layer, site) in suspects for site in sites)
+        mask[own] = is_suspect or jumped[own].any()
     return mask
 
 

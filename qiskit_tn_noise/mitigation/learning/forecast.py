@@ -11,7 +11,7 @@ from ...channels.parameters import SPAM_TERMS, Parameters
 from ...channels.profile import NoiseProfile
 from ...fitting.solver.layout import initial_parameters
 from ...fitting.update import record
-from ...fitting.update.carry import carried_over, terms_of
+from ...fitting.update.carry import carried_over, terms_and_gates
 from ...numerics.graph import Graph, Sites
 from ...transpiler.native import Device
 from ...transpiler.reading import flatten
@@ -53,7 +53,7 @@ def forecast(
         known, shots=known.shots + [0] * len(layers[first_new:])
     ).to_dict()
     for layer in range(first_new, len(layers)):
-        _put_reported(parameters, layer, layers[layer], physical_qubits, device)
+        _put_reported(parameters, layer, layers, physical_qubits, device)
     return NoiseProfile(
         layers,
         parameters.channels(),
@@ -81,21 +81,19 @@ def _reported_spam(device: Device, physical_qubits: Sequence[int]) -> np.ndarray
 def _put_reported(
     parameters: Parameters,
     index: int,
-    layer: QuantumCircuit,
+    layers: Sequence[QuantumCircuit],
     physical_qubits: Sequence[int],
     device: Device,
 ) -> None:
-    gate_at = {site: gate for gate in layer_couplers(layer) for site in gate}
-    rates, idle = _gate_rates(layer, physical_qubits, device)
+    rates, idle = _gate_rates(layers[index], physical_qubits, device)
     idling = [_idling(device, *pair) for pair in zip(physical_qubits, idle, strict=True)]
     signs = np.random.default_rng(index).choice([-1, 1], len(parameters.values))
-    for place, (own, sites, name) in enumerate(terms_of(parameters)):
+    for place, ((own, sites, name), gate) in enumerate(terms_and_gates(parameters, layers)):
         if own != index:
             continue
         value = signs[place] * _ANGLES.get(name, 0.0)
         if name[0] == "S":
-            gate = gate_at.get(sites[0], ())
-            value = rates[gate] if set(sites) <= set(gate) else _CROSSTALK_RATE
+            value = rates[gate] if gate else _CROSSTALK_RATE
             value += rates[sites] if len(sites) == 1 else 0.0
         if len(sites) == 1:
             value += idling[sites[0]].get(name, 0.0)

@@ -11,8 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from ...channels.profile import NoiseProfile
-from ...execution.conditions import record_conditions, with_native_layers
-from ...execution.provenance import provenance
+from ...execution.conditions import with_native_layers
 from ...execution.samplers import refreshed
 from ...fitting.update import record
 from ...transpiler.native import Device
@@ -37,7 +36,7 @@ class Prospect(NamedTuple):
 
     @property
     def outline(self) -> Outline:
-        return Outline(self.noise.layers, self.noise.physical_qubits, self.noise.graph)
+        return Outline.of(self.noise)
 
 
 @dataclass(frozen=True)
@@ -64,13 +63,13 @@ class Learner:
         if base is None or self.learns or tunes_layers:
             outline = outline_of(circuits, base, device)
         else:
-            outline = Outline(base.layers, base.physical_qubits, base.graph)
+            outline = Outline.of(base)
         num_known = 0 if base is None else len(base.layers)
         if base is not None and self.tracks and tunes_layers:
             outline = with_new_angles(outline, circuits, num_known, device)
             base = outline.retuned(base)
             if not self.learns:
-                outline = Outline(base.layers, base.physical_qubits, base.graph)
+                outline = Outline.of(base)
         if len(outline.layers) > num_known:
             device = Device(refreshed(backend))
         elif base is not None and not self.tracks:
@@ -96,12 +95,6 @@ class Learner:
         return syllabus_for(
             targets, prospect.noise, prospect.num_known, tracks=self.tracks, relearns=self.learns
         )
-
-    @staticmethod
-    def origin(prospect: Prospect, backend: Any, sampler: Any) -> dict[str, Any]:
-        """Where, when and how a call that starts now takes its data."""
-        layers, qubits, _ = prospect.outline
-        return provenance(backend, qubits) | record_conditions(layers, qubits, backend, sampler)
 
     def begin(self, prospect: Prospect, lesson: Lesson) -> Stage:
         """Let later calls count on the lesson."""

@@ -10,14 +10,13 @@ from ...channels.layer import layer_couplers
 from ...channels.profile import NoiseProfile
 from ...errors import TNNoiseError
 from ...execution.conditions import layer_digest
-from ...experiment.needs import graph_on, needs_of
-from ...experiment.reported import dead_couplers
-from ...numerics.graph import Graph, are_along_chain
+from ...experiment.needs import graph_on, needs_of, refuse_dead_chain
+from ...numerics.graph import Graph
 from ...transpiler.cutting import cut_flat
 from ...transpiler.decoupling import decoupled
 from ...transpiler.finding import on_sites
 from ...transpiler.native import Device
-from ...transpiler.reading import flatten
+from ...transpiler.reading import FlatCircuit, flatten
 
 
 class Outline(NamedTuple):
@@ -26,6 +25,10 @@ class Outline(NamedTuple):
     layers: list[QuantumCircuit]
     physical_qubits: tuple[int, ...]
     graph: Graph
+
+    @classmethod
+    def of(cls, profile: NoiseProfile) -> "Outline":
+        return cls(profile.layers, profile.physical_qubits, profile.graph)
 
     def retuned(self, profile: NoiseProfile) -> NoiseProfile:
         """The profile with these layers in place of its own, where only their angles differ."""
@@ -62,9 +65,8 @@ def outline_of(
         return Outline(layers, qubits, graph_on(device, layers, qubits, needs.edges))
     qubits = base.physical_qubits
     new = _new_layers(circuits, base, device)
+    refuse_dead_chain(new, qubits, device)
     gates = [pair for layer in new for pair in layer_couplers(layer)]
-    if are_along_chain(gates) and (problem := dead_couplers(new, qubits, device)):
-        raise TNNoiseError(problem)
     return Outline([*base.layers, *new], qubits, Graph(len(qubits), [*base.edges, *gates]))
 
 
@@ -77,7 +79,7 @@ def with_new_angles(
     new angle changes of the noise.
     """
     layers, qubits, graph = outline
-    flats, _ = on_sites([flatten(circuit, device.seconds) for circuit in circuits], qubits, device)
+    flats = _read_on(qubits, circuits, device)
     used = {
         k for flat in flats for k in cut_flat(flat, qubits, layers, device, keep_delays=True).known
     }
@@ -90,6 +92,12 @@ def with_new_angles(
         else:
             kept.append(layer)
     return Outline(kept, qubits, graph)
+
+
+def _read_on(
+    qubits: Sequence[int], circuits: Sequence[QuantumCircuit], device: Device
+) -> list[FlatCircuit]:
+    return on_sites([flatten(circuit, device.seconds) for circuit in circuits], qubits, device)[0]
 
 
 def _shape(layer: QuantumCircuit) -> list[tuple[Any, ...]]:
@@ -105,7 +113,7 @@ def _new_layers(
 ) -> list[QuantumCircuit]:
     """The fewer of those that a cut into the known layers lacks, and of those of a fresh start."""
     qubits = base.physical_qubits
-    flats, _ = on_sites([flatten(circuit, device.seconds) for circuit in circuits], qubits, device)
+    flats = _read_on(qubits, circuits, device)
     lacking: list[QuantumCircuit] = []
     for flat in flats:
         cut = cut_flat(flat, qubits, base.layers + lacking, device, keep_delays=True)

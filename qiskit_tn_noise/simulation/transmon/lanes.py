@@ -14,17 +14,12 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
-from ...numerics.lanes import LANES, zero_rows
+from ...numerics.lanes import FUSE, LANES, VECTOR, llvm_instruction, zero_rows
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_PAIR = ir.LiteralStructType([_VECTOR, _VECTOR])
+_PAIR = ir.LiteralStructType([VECTOR, VECTOR])
 _ROWS = types.Array(types.float32, 3, "C")
-# Lets LLVM fuse a product and a sum into one instruction.
-_FUSE = ("contract",)
-# Callers leave out an intrinsic's first argument, which numba's annotations do not express.
-_instruction: Any = intrinsic
 
 
 class _Lanes(types.Type):
@@ -57,23 +52,23 @@ def _join(builder: Any, real: Any, imaginary: Any) -> Any:
 
 def _addresses(context: Any, builder: Any, array: Any, row: Any) -> list[Any]:
     data = context.make_array(_ROWS)(context, builder, array).data
-    vectors = builder.bitcast(data, _VECTOR.as_pointer())
+    vectors = builder.bitcast(data, VECTOR.as_pointer())
     first = builder.add(row, row)
     return [builder.gep(vectors, [builder.add(first, row.type(part))]) for part in range(2)]
 
 
-@_instruction
+@llvm_instruction
 def load(typing: Any, array: Any, row: Any) -> Any:
     """``array[row]``."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = _addresses(context, builder, *arguments)
-        return _join(builder, *(builder.load(at, align=4, typ=_VECTOR) for at in addresses))
+        return _join(builder, *(builder.load(at, align=4, typ=VECTOR) for at in addresses))
 
     return _LANES(_ROWS, types.intp), generate
 
 
-@_instruction
+@llvm_instruction
 def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
     """``array[row] = number``."""
 
@@ -85,41 +80,41 @@ def store(typing: Any, array: Any, row: Any, number: Any) -> Any:
     return types.void(_ROWS, types.intp, _LANES), generate
 
 
-@_instruction
+@llvm_instruction
 def spread(typing: Any, number: Any) -> Any:
     """The same complex number in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         index = ir.IntType(32)
         from_first = ir.Constant(ir.VectorType(index, LANES), None)
-        blank = ir.Constant(_VECTOR, ir.Undefined)
+        blank = ir.Constant(VECTOR, ir.Undefined)
         parts = [builder.insert_element(blank, p, index(0)) for p in _split(builder, arguments[0])]
         return _join(builder, *(builder.shuffle_vector(p, blank, from_first) for p in parts))
 
     return _LANES(types.complex64), generate
 
 
-@_instruction
+@llvm_instruction
 def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
     """``left * right + addend``, in four fused instructions."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (a, b), (c, d), (real, imaginary) = (_split(builder, number) for number in arguments)
-        real = builder.fadd(real, builder.fmul(a, c, flags=_FUSE), flags=_FUSE)
-        real = builder.fsub(real, builder.fmul(b, d, flags=_FUSE), flags=_FUSE)
-        imaginary = builder.fadd(imaginary, builder.fmul(a, d, flags=_FUSE), flags=_FUSE)
-        imaginary = builder.fadd(imaginary, builder.fmul(b, c, flags=_FUSE), flags=_FUSE)
+        real = builder.fadd(real, builder.fmul(a, c, flags=FUSE), flags=FUSE)
+        real = builder.fsub(real, builder.fmul(b, d, flags=FUSE), flags=FUSE)
+        imaginary = builder.fadd(imaginary, builder.fmul(a, d, flags=FUSE), flags=FUSE)
+        imaginary = builder.fadd(imaginary, builder.fmul(b, c, flags=FUSE), flags=FUSE)
         return _join(builder, real, imaginary)
 
     return _LANES(_LANES, _LANES, _LANES), generate
 
 
-@_instruction
+@llvm_instruction
 def _multiply(typing: Any, left: Any, right: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (a, b), (c, d) = (_split(builder, number) for number in arguments)
-        ac, bd, ad, bc = (builder.fmul(*p, flags=_FUSE) for p in ((a, c), (b, d), (a, d), (b, c)))
-        return _join(builder, builder.fsub(ac, bd, flags=_FUSE), builder.fadd(ad, bc, flags=_FUSE))
+        ac, bd, ad, bc = (builder.fmul(*p, flags=FUSE) for p in ((a, c), (b, d), (a, d), (b, c)))
+        return _join(builder, builder.fsub(ac, bd, flags=FUSE), builder.fadd(ad, bc, flags=FUSE))
 
     return _LANES(_LANES, _LANES), generate
 
