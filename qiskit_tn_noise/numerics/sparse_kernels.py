@@ -75,10 +75,10 @@ def _hash(words: np.ndarray, row: int, mask: np.ndarray, salt: int) -> np.uint64
 
 
 @_inlined
-def _agree(words: np.ndarray, row: int, other: int, mask: np.ndarray) -> bool:
+def _agree(words: np.ndarray, row: int, others: np.ndarray, other: int, mask: np.ndarray) -> bool:
     difference = np.uint64(0)
     for k in range(len(mask)):
-        difference |= (words[row, k] ^ words[other, k]) & mask[k]
+        difference |= (words[row, k] ^ others[other, k]) & mask[k]
     return difference == 0
 
 
@@ -208,7 +208,8 @@ def run(
             place = np.int64(_hash(words, mixed[k], mask, own) >> np.uint64(64 - bits))
             while table[place] >= 0:
                 other = table[place]
-                if family[letters[other]] == own and _agree(words, mixed[k], mixed[other], mask):
+                is_related = family[letters[other]] == own
+                if is_related and _agree(words, mixed[k], words, mixed[other], mask):
                     break
                 place = (place + 1) & (len(table) - 1)
             if table[place] >= 0:
@@ -339,12 +340,7 @@ def find(words: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     rows = np.empty(len(wanted), dtype=np.int64)
     for index in range(len(wanted)):
         place = np.int64(_hash(wanted, index, mask, 0) >> np.uint64(64 - bits))
-        while table[place] >= 0:
-            difference = np.uint64(0)
-            for k in range(len(mask)):
-                difference |= words[table[place], k] ^ wanted[index, k]
-            if difference == 0:
-                break
+        while table[place] >= 0 and not _agree(words, table[place], wanted, index, mask):
             place = (place + 1) & (len(table) - 1)
         rows[index] = table[place]
     return rows
