@@ -5,32 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple, Protocol, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ..tables import Table
-from .channel import Channel
 from .generators import family, generator, on_support
-from .layer import layer_blocks
 from .marginals import process_fidelities
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .rates import read_terms
-from .report import FitReport
-from .spam import SPAM
+
+if TYPE_CHECKING:
+    from .profile import NoiseProfile
 
 _PRINTED_ROWS = 12
-
-
-class _Profile(Protocol):
-    num_qubits: int
-    layers: list[QuantumCircuit]
-    channels: list[Channel]
-    spam: SPAM
-    physical_qubits: tuple[int, ...]
-    parameters: Parameters | None
-    report: FitReport | None
 
 
 class ErrorTerm(NamedTuple):
@@ -120,7 +108,7 @@ class ErrorAccount(Sequence[ErrorTerm]):
         return self._table()._repr_html_()
 
 
-def error_account(profile: _Profile) -> ErrorAccount:
+def error_account(profile: NoiseProfile) -> ErrorAccount:
     """Every error of the profile. Without fitted terms, those on neighbours are read off."""
     stds: dict[tuple[int, tuple[int, ...], str, str], float] = {}
     values: dict[tuple[int, tuple[int, ...], str, str], tuple[float, float]] = {}
@@ -150,13 +138,14 @@ def error_account(profile: _Profile) -> ErrorAccount:
     return ErrorAccount(tuple(error for part in ordered for error in part))
 
 
-def fidelities(profile: _Profile) -> list[Fidelity]:
+def fidelities(profile: NoiseProfile) -> list[Fidelity]:
     """For each layer, its fidelity on all qubits and then on the qubits of each gate."""
     fitted = profile.parameters
+    layers = profile.frozen_layers
     results = []
-    for index, (layer, channel) in enumerate(zip(profile.layers, profile.channels, strict=True)):
+    for index, (layer, channel) in enumerate(zip(layers, profile.channels, strict=True)):
         whole = tuple(range(profile.num_qubits))
-        places = [whole, *(block for block in layer_blocks(layer) if 1 < len(block) < len(whole))]
+        places = [whole, *(block for block in layer.blocks if 1 < len(block) < len(whole))]
         slopes = [] if fitted is None else _infidelity_slopes(fitted, index)
         for sites, value in zip(places, process_fidelities(channel, places), strict=True):
             std = None
@@ -201,14 +190,14 @@ def _infidelity_slopes(fitted: Parameters, layer: int) -> list[list[tuple[int, f
     return slopes
 
 
-def _read_off(profile: _Profile) -> Iterator[tuple[Slot, str, float]]:
+def _read_off(profile: NoiseProfile) -> Iterator[tuple[Slot, str, float]]:
     """The terms of the logarithm of each channel's action on sites and on neighbours."""
     for layer, channel in enumerate(profile.channels):
         for (sites, term), value in read_terms(channel).items():
             yield Slot(layer, sites, ()), term, value
 
 
-def _spam_errors(profile: _Profile) -> list[ErrorTerm]:
+def _spam_errors(profile: NoiseProfile) -> list[ErrorTerm]:
     fitted, spam = profile.parameters, profile.spam
     rows = [
         ("preparation", "0 to 1", spam.preparation_errors, ("preparation",)),

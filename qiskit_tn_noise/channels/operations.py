@@ -11,9 +11,9 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM, Operator
 
 from ..errors import TNNoiseError
+from ..layers.definitions import MAX_LAYER_EXPANSION, check_expansion
 from ..numerics.bricks import Brick
 from ..numerics.pauli import reverse_sites
-from .definitions import MAX_LAYER_EXPANSION, check_expansion
 
 
 def brick_from_operation(operation: Any, qubits: Sequence[int] | int, num_qubits: int) -> Brick:

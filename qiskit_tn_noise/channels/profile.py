@@ -6,18 +6,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
 from .. import archive
 from ..errors import TNNoiseError, require_integer
+from ..layers import HoldsLayers, Layer, LayersLike, check_layers, graph_of
+from ..layers.sites import check_physical_qubits
 from ..numerics.graph import Sites
 from ..numerics.pauli import parse_basis, parse_preparation
 from ..tables import Table
 from . import profile_storage
 from .account import ErrorAccount, Fidelity, error_account, fidelities
 from .channel import Channel
-from .layer import check_layers, check_physical_qubits, graph_of
 from .parameters import Parameters
 from .probabilities import outcome_probabilities
 from .report import FitReport
@@ -28,7 +28,7 @@ PRINTED_LAYERS = 12
 PRINTED_PROBLEMS = 3
 
 
-class NoiseProfile:
+class NoiseProfile(HoldsLayers):
     """The noise of some qubits. A noisy layer is the ideal layer, then its channel.
 
     Args:
@@ -45,7 +45,7 @@ class NoiseProfile:
 
     def __init__(
         self,
-        layers: QuantumCircuit | Sequence[QuantumCircuit],
+        layers: LayersLike,
         channels: Channel | Sequence[Channel],
         *,
         spam: SPAM | None = None,
@@ -55,8 +55,8 @@ class NoiseProfile:
         parameters: Parameters | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
-        self.layers = check_layers(layers)
-        self.num_qubits: int = self.layers[0].num_qubits
+        self.frozen_layers = check_layers(layers)
+        self.num_qubits: int = self.frozen_layers[0].num_qubits
         self.channels = list(channels) if isinstance(channels, Sequence) else [channels]
         self.spam = SPAM.ideal(self.num_qubits) if spam is None else spam
         self.physical_qubits = check_physical_qubits(physical_qubits, self.num_qubits)
@@ -66,9 +66,9 @@ class NoiseProfile:
             self.metadata = dict(metadata or {})
         except (TypeError, ValueError) as error:
             raise TNNoiseError(f"metadata must be a dict, not {metadata!r}.") from error
-        if len(self.channels) != len(self.layers):
+        if len(self.channels) != len(self.frozen_layers):
             raise TNNoiseError(
-                f"Got {len(self.layers)} layers and {len(self.channels)} channels. "
+                f"Got {len(self.frozen_layers)} layers and {len(self.channels)} channels. "
                 "Give one channel for each layer."
             )
         for part, kind in [*((channel, Channel) for channel in self.channels), (self.spam, SPAM)]:
@@ -78,7 +78,7 @@ class NoiseProfile:
                     f"not {part!r}."
                 )
         noisy = (brick.sites for channel in self.channels for brick in channel.bricks or ())
-        self.graph = graph_of(self.layers, edges, noisy)
+        self.graph = graph_of(self.frozen_layers, edges, noisy)
 
     @property
     def edges(self) -> list[Sites]:
@@ -139,13 +139,15 @@ class NoiseProfile:
             basis: The letters X, Y and Z, with site 0 rightmost.
             layer: The index of the layer that is applied once.
         """
-        if require_integer("layer", layer, 0) >= len(self.layers):
-            raise TNNoiseError(f"There is no layer {layer}: the profile has {len(self.layers)}.")
+        if require_integer("layer", layer, 0) >= len(self.frozen_layers):
+            raise TNNoiseError(
+                f"There is no layer {layer}: the profile has {len(self.frozen_layers)}."
+            )
         states, indices = parse_preparation(preparation, self.num_qubits)
         sites = np.arange(self.num_qubits)
         return outcome_probabilities(
             self.spam.prepared_states(states)[sites, indices],
-            self.layers[layer],
+            self.frozen_layers[layer],
             self.channels[layer],
             self.spam.povms[sites, parse_basis(basis, self.num_qubits)],
         )
@@ -173,7 +175,7 @@ class NoiseProfile:
         rows = []
         by_layer = self.fidelities()
         errors = self.errors()
-        for index, layer in enumerate(self.layers[:PRINTED_LAYERS]):
+        for index, layer in enumerate(self.frozen_layers[:PRINTED_LAYERS]):
             gates = [f"{n} {name}" for name, n in layer.count_ops().items() if name != "barrier"]
             fidelity = next(entry for entry in by_layer if entry.layer == index)
             std = "" if fidelity.std is None else f" +- {fidelity.std:.5f}"
@@ -183,7 +185,8 @@ class NoiseProfile:
             ]
             cells = (", ".join(gates) or "idle", f"{fidelity.value:.5f}{std}", "".join(worst))
             rows.append((str(index), *cells))
-        notes = [f"... and {len(self.layers) - len(rows)} more."] * (len(self.layers) > len(rows))
+        left_out = len(self.channels) - len(rows)
+        notes = [f"... and {left_out} more."] if left_out else []
         notes.append(
             f"Mean readout error {self.spam.readout_errors.mean():.2%}, "
             f"preparation error {self.spam.preparation_errors.mean():.2%}."
@@ -219,7 +222,7 @@ class NoiseProfile:
         arrays: dict[str, np.ndarray] = {}
         profile_storage.encode_spam(self.spam, "spam/", arrays)
         header = {
-            "layers": [profile_storage.encode_layer(layer) for layer in self.layers],
+            "layers": [layer.encode() for layer in self.frozen_layers],
             "channels": [
                 profile_storage.encode_channel(channel, f"channels/{index}", arrays)
                 for index, channel in enumerate(self.channels)
@@ -235,7 +238,7 @@ class NoiseProfile:
 
     @classmethod
     def _from_contents(cls, header: dict[str, Any], arrays: dict[str, Any]) -> NoiseProfile:
-        layers = [profile_storage.decode_layer(layer) for layer in header["layers"]]
+        layers = [Layer.decode(layer) for layer in header["layers"]]
         width = layers[0].num_qubits
         report = header["report"]
         fitted = header["parameters"]

@@ -1,4 +1,4 @@
-"""Layers, channels, SPAM and parameters as the plain values and arrays of a file."""
+"""Channels, SPAM and parameters as the plain values and arrays of a file."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
@@ -7,116 +7,19 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction
-from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
-from qiskit.quantum_info import Operator
 
-from ..archive import check_width
+from ..layers.sites import check_edges
+from ..layers.storage import decode_circuit as decode_layer  # noqa: F401  # TRANSITION
 from ..numerics.bricks import Brick
 from ..numerics.graph import Graph, Sites
 from .channel import Channel
 from .generators import generator
-from .layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME, check_edges
+from .layer import encode_layer  # noqa: F401  # TRANSITION
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .report import CALIBRATION, FitReport
 from .spam import SPAM
 
 Arrays = dict[str, np.ndarray]
-_STANDARD = get_standard_gate_name_mapping()
-
-
-def encode_layer(layer: QuantumCircuit) -> dict[str, Any]:
-    """A bound unitary circuit by its gates' names and matrices, which no Qiskit release changes."""
-    tiled = [qubit for register in layer.qregs for qubit in register] == list(layer.qubits)
-    return {
-        "name": layer.name,
-        STANDS_FOR_EQUIVALENTS: bool(layer.metadata.get(STANDS_FOR_EQUIVALENTS)),
-        "num_qubits": check_width(layer.num_qubits),
-        "registers": [[register.name, register.size] for register in layer.qregs if tiled],
-        "global_phase": float(layer.global_phase),
-        "operations": [
-            {**_encode_operation(item), "qubits": [layer.find_bit(q).index for q in item.qubits]}
-            for item in layer.data
-        ],
-    }
-
-
-def decode_layer(fields: Mapping[str, Any]) -> QuantumCircuit:
-    """The inverse of :func:`encode_layer`."""
-    width = check_width(fields["num_qubits"])
-    sizes = dict(fields["registers"])
-    if sizes and (sum(sizes.values()) != width or min(sizes.values()) < 0):
-        raise ValueError("a layer's registers do not add up to its width")
-    registers = [QuantumRegister(size, name) for name, size in (sizes or {"q": width}).items()]
-    layer = QuantumCircuit(*registers, name=fields["name"])
-    if fields.get(STANDS_FOR_EQUIVALENTS, layer.name == UNIFIED_NAME):
-        layer.metadata[STANDS_FOR_EQUIVALENTS] = True
-    layer.global_phase = float(fields["global_phase"])
-    for entry in fields["operations"]:
-        if not all(type(qubit) is int and qubit >= 0 for qubit in entry["qubits"]):
-            raise ValueError("a gate's qubits are not indices")
-        operation = _decode_operation(entry)
-        if "label" in entry:
-            operation = operation.to_mutable()
-            operation.label = entry["label"]
-        layer.append(operation, entry["qubits"], copy=False)
-    return layer
-
-
-def _encode_operation(item: CircuitInstruction) -> dict[str, Any]:
-    operation = item.operation
-    fields: dict[str, Any] = {"name": item.name}
-    if item.label is not None:
-        fields["label"] = item.label
-    if item.name == "delay":
-        return {**fields, "duration": float(operation.duration), "unit": operation.unit}
-    fields["params"] = [float(x) for x in item.params if isinstance(x, Real) or _is_bound(x)]
-    if item.is_standard_gate() or item.name == "barrier":
-        return fields
-    if isinstance(operation, Gate) and 1 <= operation.num_qubits <= 2:
-        matrix = Operator(operation).data
-        fields["matrix"] = [matrix.real.tolist(), matrix.imag.tolist()]
-    # A gate that knows its matrix derives its definition, perhaps with other such gates in it.
-    if not hasattr(operation, "__array__") or "matrix" not in fields:
-        fields["definition"] = encode_layer(operation.definition)
-        fields["is_gate"] = isinstance(operation, Gate)
-        fields.pop("matrix", None)
-    return fields
-
-
-def _is_bound(value: Any) -> bool:
-    return hasattr(value, "numeric") and not value.parameters
-
-
-def _decode_operation(entry: Mapping[str, Any]) -> Instruction:
-    name = str(entry["name"])
-    width = len(entry["qubits"])
-    params = [float(value) for value in entry.get("params", ())]
-    if "matrix" in entry:
-        real, imaginary = np.array(entry["matrix"], dtype=float)
-        unitary = UnitaryGate(real + 1j * imaginary)
-        if name == "unitary":
-            return unitary
-        gate = Gate(name, width, params)
-        gate.definition = QuantumCircuit(width)
-        gate.definition.append(unitary, range(width))
-        return gate
-    if "definition" in entry:
-        custom = (
-            Gate(name, width, params) if entry["is_gate"] else Instruction(name, width, 0, params)
-        )
-        custom.definition = decode_layer(entry["definition"])
-        return custom
-    if name == "barrier":
-        return Barrier(width)
-    if name == "delay":
-        duration = entry["duration"]
-        unit = entry["unit"]
-        return Delay(int(duration) if unit == "dt" else duration, unit)
-    if len(params) != len(_STANDARD[name].params):
-        raise ValueError(f"the gate {name} has {len(params)} parameters")
-    return _STANDARD[name].base_class(*params)
 
 
 def encode_channel(channel: Channel, prefix: str, arrays: Arrays) -> dict[str, Any]:

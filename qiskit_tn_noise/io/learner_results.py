@@ -11,10 +11,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, PauliLindbladMap, PauliList
 
 from ..channels.channel import Channel
-from ..channels.definitions import MAX_LAYER_EXPANSION, check_expansion
 from ..channels.layer import check_chain, layer_couplers
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError, TNNoiseWarning
+from ..layers.definitions import MAX_LAYER_EXPANSION, check_expansion
 from ..numerics.graph import Graph, Sites
 
 

@@ -13,8 +13,8 @@ from typing import Any
 from qiskit import QuantumCircuit, qasm2, qasm3
 
 from ..archive import MAX_QUBITS, StrPath, opened
-from ..channels.definitions import MAX_LAYER_EXPANSION, MAX_NESTING, too_nested
 from ..errors import TNNoiseError
+from ..layers.definitions import MAX_LAYER_EXPANSION, MAX_NESTING, too_nested
 
 MAX_TEXT_BYTES = 2**28
 MAX_QASM_CHARACTERS = 2**18

@@ -12,16 +12,16 @@ from qiskit.circuit import CircuitInstruction, Gate, Operation, Parameter, Param
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ..channels.definitions import (
+from ..channels.layer import layer_gates
+from ..channels.profile import NoiseProfile
+from ..errors import TNNoiseError
+from ..layers.definitions import (
     MAX_CIRCUIT_EXPANSION,
     check_expansion,
     is_ambiguous,
     is_unbound,
     spelled_out,
 )
-from ..channels.layer import layer_gates
-from ..channels.profile import NoiseProfile
-from ..errors import TNNoiseError
 from ..numerics.bricks import Brick, merge
 from ..numerics.graph import Sites
 from ..numerics.pauli import ptm_from_kraus, reverse_sites

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
 
 from .. import archive
-from ..channels.layer import check_layers, check_physical_qubits, graph_of
-from ..channels.profile_storage import decode_edges, decode_layer, encode_layer
+from ..channels.profile_storage import decode_edges
 from ..errors import TNNoiseError
+from ..layers import HoldsLayers, Layer, LayersLike, check_layers, graph_of
+from ..layers.sites import check_physical_qubits
 from ..numerics.graph import Sites
 from .completeness import warn_if_incomplete
 from .data_storage import decode_settings, decode_shots, encode_settings, encode_shots
@@ -26,7 +27,7 @@ EXECUTION = "execution"
 FILE_KIND = "tomography data"
 
 
-class TomographyData:
+class TomographyData(HoldsLayers):
     """The settings of a tomography experiment and the shots measured with them.
 
     A setting prepares its states, then ``depth`` times applies its frame and its layer, and then
@@ -50,7 +51,7 @@ class TomographyData:
 
     def __init__(
         self,
-        layers: QuantumCircuit | Sequence[QuantumCircuit],
+        layers: LayersLike,
         preparations: ArrayLike,
         bases: ArrayLike,
         outcomes: ArrayLike | Shots,
@@ -63,10 +64,10 @@ class TomographyData:
         edges: Iterable[Sequence[int]] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
-        self.layers = check_layers(layers)
-        self.num_qubits: int = self.layers[0].num_qubits
-        self.graph = graph_of(self.layers, edges)
-        if layer_indices is None and len(self.layers) > 1:
+        self.frozen_layers = check_layers(layers)
+        self.num_qubits: int = self.frozen_layers[0].num_qubits
+        self.graph = graph_of(self.frozen_layers, edges)
+        if layer_indices is None and len(self.frozen_layers) > 1:
             raise TNNoiseError("With several layers, give layer_indices: one for each setting.")
         self.settings = Settings(
             preparations,
@@ -81,8 +82,10 @@ class TomographyData:
                 f"The settings have {self.settings.num_qubits} qubits, but the layers have "
                 f"{self.num_qubits}."
             )
-        if self.settings.layer_indices.max() >= len(self.layers):
-            raise TNNoiseError(f"layer_indices must be below {len(self.layers)}, the layer count.")
+        if self.settings.layer_indices.max() >= len(self.frozen_layers):
+            raise TNNoiseError(
+                f"layer_indices must be below {len(self.frozen_layers)}, the layer count."
+            )
         self.shots = (
             outcomes if isinstance(outcomes, Shots) else Shots.from_bits(outcomes, self.num_qubits)
         )
@@ -98,7 +101,7 @@ class TomographyData:
     @classmethod
     def from_counts(
         cls,
-        layer: QuantumCircuit | Sequence[QuantumCircuit],
+        layer: LayersLike,
         records: Iterable[Mapping[str, Any]],
         *,
         calibration: Iterable[Mapping[str, Any]] | None = None,
@@ -139,7 +142,7 @@ class TomographyData:
     @classmethod
     def from_settings(
         cls,
-        layers: QuantumCircuit | Sequence[QuantumCircuit],
+        layers: LayersLike,
         settings: Settings,
         shots: Shots,
         *,
@@ -209,7 +212,7 @@ class TomographyData:
     def with_shots(self, settings: Settings, shots: Shots) -> TomographyData:
         # Other settings and shots of the same layers and qubits.
         data = copy.copy(self)
-        data.layers = list(self.layers)
+        data.frozen_layers = self.frozen_layers  # so that the two share no list of circuits
         data.settings = settings
         data.shots = shots
         data.metadata = dict(self.metadata)
@@ -221,7 +224,8 @@ class TomographyData:
         Equal layers become one, and others are added, as edges are. Of metadata, the first is kept.
         Data that ran with other gates or sampler options met other noise, and is refused.
         """
-        layers: list[QuantumCircuit] = []
+        layers: list[Layer] = []
+        bare_layers: list[QuantumCircuit] = []
         settings = []
         metadata = dict[str, Any]()
         for part in (self, *others):
@@ -238,12 +242,13 @@ class TomographyData:
                         "Fit each by itself."
                     )
             indices = []
-            for layer in part.layers:
+            for layer in part.frozen_layers:
                 # Registers have no bearing on what a layer does.
-                bare = [QuantumCircuit(self.num_qubits).compose(c) for c in (*layers, layer)]
-                indices.append(bare.index(bare[-1]))
-                if indices[-1] == len(layers):
+                bare = QuantumCircuit(self.num_qubits).compose(layer.to_circuit())
+                if bare not in bare_layers:
+                    bare_layers.append(bare)
                     layers.append(layer)
+                indices.append(bare_layers.index(bare))
             settings.append(part.settings.select(slice(None)))
             settings[-1].layer_indices = np.array(indices)[part.settings.layer_indices]
             execution = joined_conditions(metadata.get(EXECUTION), part.metadata.get(EXECUTION))
@@ -279,7 +284,7 @@ class TomographyData:
 
     def _contents(self) -> archive.Contents:
         header = {
-            "layers": [encode_layer(layer) for layer in self.layers],
+            "layers": [layer.encode() for layer in self.frozen_layers],
             "states": self.states,
             "physical_qubits": self.physical_qubits,
             "edges": self.edges,
@@ -291,7 +296,7 @@ class TomographyData:
     def _from_contents(cls, header: dict[str, Any], arrays: dict[str, Any]) -> TomographyData:
         settings = decode_settings(arrays, header["states"])
         return cls.from_settings(
-            [decode_layer(layer) for layer in header["layers"]],
+            [Layer.decode(layer) for layer in header["layers"]],
             settings,
             decode_shots(arrays, settings.num_qubits),
             physical_qubits=header["physical_qubits"],
@@ -304,7 +309,7 @@ class TomographyData:
 
     def __repr__(self) -> str:
         return (
-            f"<TomographyData: {len(self.layers)} layer(s) on {self.num_qubits} qubits, "
+            f"<TomographyData: {len(self.frozen_layers)} layer(s) on {self.num_qubits} qubits, "
             f"{len(self):,} {self.states} settings at depths {np.unique(self.depths).tolist()}, "
             f"{self.num_shots:,} shots>"
         )

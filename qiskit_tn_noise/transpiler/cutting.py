@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.layer import STANDS_FOR_EQUIVALENTS, layer_couplers
+from ..channels.layer import layer_couplers
 from ..errors import TNNoiseWarning
+from ..layers import Layer
 from ..numerics.graph import Graph, Sites
 from .commuting import can_reorder, in_rounds
 from .equivalents import two_qubit_gates, unified
@@ -62,7 +63,7 @@ def cut_flat(
     graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
     catalog = Catalog(graph)
     known = known_patterns(known_layers, chain, catalog, device)
-    if any(layer.metadata.get(STANDS_FOR_EQUIVALENTS) for layer in known_layers):
+    if any(Layer.of(layer).stands_for_equivalents for layer in known_layers):
         gates = (gate for layer in known_layers for gate in two_qubit_gates(flatten(layer)))
         flat = unified(flat, (Placed(op, (chain[a], chain[b])) for op, (a, b) in gates))
     timeline = catalog.timeline(flat, chain, waits=True)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import XGate
 
+from ..layers import Layer
 from .native import Device
 from .reading import FlatCircuit, flatten
 
@@ -22,6 +23,8 @@ def has_decoupling(flat: FlatCircuit) -> bool:
 
 def decoupled(layer: QuantumCircuit, chain: Sequence[int], device: Device) -> QuantumCircuit:
     """The layer with two evenly spaced X pulses on each idle qubit. It is the same unitary."""
+    if isinstance(layer, Layer):  # TRANSITION
+        return Layer(decoupled(layer.to_circuit(), chain, device))
     native = flatten(device.translate(layer, chain))
     clocks = dict.fromkeys(range(len(chain)), 0.0)
     busy: set[int] = set()

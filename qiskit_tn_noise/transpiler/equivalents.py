@@ -14,7 +14,7 @@ from qiskit.circuit import Clbit, Gate, Instruction
 from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
-from ..channels.definitions import (
+from ..layers.definitions import (
     MAX_CIRCUIT_EXPANSION,
     check_expansion,
     definition_of,

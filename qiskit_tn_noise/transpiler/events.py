@@ -13,9 +13,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
-from ..channels.definitions import is_unbound, same_unitary
-from ..channels.layer import refuse_stretch
 from ..errors import TNNoiseError
+from ..layers.definitions import is_unbound, same_unitary
+from ..layers.layer import refuse_stretch
 from ..numerics.graph import Graph, Sites
 from ..numerics.pauli import reverse_sites
 from .gates import Placed, Run, unitary_of

@@ -1,7 +1,6 @@
 """Operations on qubits, and their matrices."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import Instruction
@@ -9,16 +8,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from ..errors import TNNoiseError
+from ..layers.layer import Placed  # noqa: F401
 
 #: One-qubit operations on one site, in time order.
 Run = list[Instruction]
-
-
-class Placed(NamedTuple):
-    """A gate, barrier or delay on qubits given by index."""
-
-    operation: Instruction
-    qubits: tuple[int, ...]
 
 
 def unitary_of(operation: Instruction) -> np.ndarray:

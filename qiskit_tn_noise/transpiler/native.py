@@ -16,9 +16,10 @@ from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
 
-from ..channels.definitions import borrows_name, standard_form
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..layers import Layer
+from ..layers.definitions import borrows_name, standard_form
 from ..numerics.graph import Sites
 from .gates import Placed
 from .reading import flatten
@@ -124,6 +125,10 @@ class Device:
 
         Gates are translated one at a time. Nothing is routed, merged or cancelled.
         """
+        if isinstance(layer, Layer):  # TRANSITION
+            circuit = layer.to_circuit()
+            built = self.translate(circuit, chain)
+            return layer if built is circuit else Layer(built)
         self.check_qubits(chain)
         if all(
             self.supports(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from qiskit.circuit import Instruction
 
-from ..channels.definitions import same_unitary
+from ..layers.definitions import same_unitary
 from .gates import Placed, Run, product
 
 #: How many seconds an operation takes on some qubits; 0 if that is unknown.

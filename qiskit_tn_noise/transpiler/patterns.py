@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.definitions import same_unitary
 from ..errors import TNNoiseError
+from ..layers.definitions import same_unitary
 from .events import BARRIER, Catalog, Timeline
 from .gates import product
 from .native import Device

@@ -11,7 +11,7 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
     PassManagerStagePluginManager,
 )
 
-from ..channels.definitions import MAX_CIRCUIT_EXPANSION, check_expansion
+from ..layers.definitions import MAX_CIRCUIT_EXPANSION, check_expansion
 from .cutting import cut_circuit
 from .reading import flatten
 

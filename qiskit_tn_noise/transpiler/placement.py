@@ -14,9 +14,9 @@ from qiskit.exceptions import QiskitError
 from qiskit.transpiler import CouplingMap, PassManager, Target, generate_preset_pass_manager
 from qiskit.transpiler.passes import SabreLayout
 
-from ..channels.definitions import holds_impostor, is_unbound, spelled_out
 from ..channels.layer import chain_order, check_chain
 from ..errors import TNNoiseError, require_integer
+from ..layers.definitions import holds_impostor, is_unbound, spelled_out
 from .best_qubits import best_chain
 from .gates import unitary_of
 from .native import Device

@@ -9,6 +9,7 @@ from qiskit.circuit import Barrier, CircuitInstruction, Instruction, Measure, Pa
 from qiskit.circuit.library import RZGate, SXGate, UnitaryGate
 
 from ..errors import TNNoiseError
+from ..layers import Layer
 from ..numerics.unitaries import euler_angles
 from .native import Device
 
@@ -44,7 +45,10 @@ class Template:
         barrier = CircuitInstruction(Barrier(len(chain)), qubits)
         angles = iter(ParameterVector("angle", 3 * len(chain) * (len(layers) + 1)))
         native = {id(layer): layer for layer in layers}
-        native = {key: device.translate(layer, chain) for key, layer in native.items()}
+        native = {
+            key: device.translate(Layer.of(layer).to_circuit(), chain)
+            for key, layer in native.items()
+        }
         plain = all(device.supports(g, (q,)) for g in (RZGate(0), SXGate()) for q in chain)
         for layer in [*layers, None]:
             sheet = QuantumCircuit(len(chain))

@@ -26,7 +26,7 @@ MAX_LAYER_EXPANSION = 50_000
 #: The same for a circuit. A hundred qubits by a thousand layers stay well below it.
 MAX_CIRCUIT_EXPANSION = 5_000_000
 
-_STANDARD = get_standard_gate_name_mapping()
+STANDARD_GATES = get_standard_gate_name_mapping()
 
 
 def same_unitary(a: np.ndarray, b: np.ndarray) -> bool:
@@ -78,7 +78,7 @@ def _synthesized(operation: Operation) -> QuantumCircuit | None:
 
 def _is_elementary(operation: Operation) -> bool:
     """Whether there is nothing to find inside: a standard operation, or a small plain matrix."""
-    standard = _STANDARD.get(operation.name)
+    standard = STANDARD_GATES.get(operation.name)
     if standard is not None:
         return isinstance(operation, standard.base_class)
     # A gate from elsewhere, such as OpenQASM 2, may take its matrix from its definition.
@@ -91,7 +91,7 @@ def standard_form(operation: Operation) -> Operation | None:
 
     OpenQASM 3 gives ``ecr`` and ``rzz`` back as such look-alikes.
     """
-    standard = _STANDARD.get(operation.name)
+    standard = STANDARD_GATES.get(operation.name)
     if (
         not isinstance(standard, Gate)
         or not isinstance(operation, Gate)
@@ -109,7 +109,7 @@ def standard_form(operation: Operation) -> Operation | None:
 
 def borrows_name(operation: Operation) -> bool:
     """Whether an operation is not the standard one of its name, for which a backend takes it."""
-    return operation.name in _STANDARD and not _is_elementary(operation)
+    return operation.name in STANDARD_GATES and not _is_elementary(operation)
 
 
 def holds_impostor(operation: Operation) -> bool:

@@ -1,0 +1,5 @@
+"""Layers of gates, and circuits as sequences of them."""
+
+from .layer import HoldsLayers, Layer, LayersLike, check_layers, graph_of, require_chain
+
+__all__ = ["HoldsLayers", "Layer", "LayersLike", "check_layers", "graph_of", "require_chain"]
