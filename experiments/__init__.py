@@ -1,1 +1,1 @@
-"""Benchmarks and the paper's results. Run each as ``python -m experiments.<name>``."""
+"""Benchmarks and the paper's results. Run each as ``python -m experiments.SUBJECT.NAME``."""

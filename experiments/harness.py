@@ -11,16 +11,22 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 HERE = Path(__file__).resolve().parent
 
 
 class Run:
-    """One run of a script. ``--quick`` reads and writes nothing; ``--fresh`` forgets old cases."""
+    """One run of a script. ``--quick`` reads and writes nothing; ``--fresh`` forgets old cases.
+
+    Args:
+        name: The name of its table and figure in ``results``.
+        description: What ``--help`` prints.
+    """
 
     def __init__(self, name: str, description: str | None = None) -> None:
-        parser = argparse.ArgumentParser(
-            prog=f"python -m experiments.{name}", description=description
-        )
+        self._command = f"python -m {sys.modules['__main__'].__spec__.name}"
+        parser = argparse.ArgumentParser(prog=self._command, description=description)
         parser.add_argument("--quick", action="store_true", help="tiny sizes; writes nothing")
         parser.add_argument("--fresh", action="store_true", help="compute finished cases again")
         arguments = parser.parse_args()
@@ -47,9 +53,7 @@ class Run:
 
     def write(self, *blocks: str, timed: bool = False) -> None:
         """Print Markdown blocks and store them, with the command, as the script's result."""
-        source = f"From `python -m experiments.{self.name}`" + (
-            f", on {machine()}." if timed else "."
-        )
+        source = f"From `{self._command}`" + (f", on {machine()}." if timed else ".")
         text = "\n\n".join([*blocks, source]) + "\n"
         print(text)
         if not self.quick:
@@ -70,6 +74,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
     lines = [header, ["---"] * len(header), *([cell(value) for value in row] for row in rows)]
     return "\n".join("| " + " | ".join(line) + " |" for line in lines)
+
+
+def rms(values: object) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def data_file(name: str) -> Path | None:

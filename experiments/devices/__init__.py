@@ -1,0 +1,1 @@
+"""The simulated devices that the benchmarks share."""

@@ -1,0 +1,1 @@
+"""The paper's results, and the fit on counts from real devices."""

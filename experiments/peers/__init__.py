@@ -1,0 +1,1 @@
+"""Comparisons with other packages. Most need the extra ``peers``."""
