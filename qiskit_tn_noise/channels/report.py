@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 from ..tables import Table
-
-#: What stands for the detector calibration where a report names a layer.
-CALIBRATION = -1
+from .findings import CALIBRATION as CALIBRATION
+from .findings import Finding, FindingKind, remark, sentences
+from .stored_sentences import read_report
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,8 @@ class FitReport:
             to miss the data: a relative error of the signal, a relative error for each application
             of the layer, a rotation in radians, and the chance to leak at a gate that is not
             Clifford. Mitigation widens its error bars by them.
+        findings: What ``problems`` and ``notes`` say, as values with a ``kind``, a ``layer`` and
+            the physical qubits of their ``places``.
     """
 
     model: str
@@ -80,10 +83,22 @@ class FitReport:
     history: dict[str, list[float]] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     misfits: tuple[Misfit, ...] = ()
+    findings: tuple[Finding, ...] = ()
+
+    def __post_init__(self) -> None:
+        """A report from an older file, or one that was written by hand, has only sentences."""
+        has_problems = any(finding.is_problem for finding in self.findings)
+        if not self.findings or has_problems != bool(self.problems):
+            findings = read_report(self.problems, self.notes, self.details)
+            object.__setattr__(self, "findings", findings)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self.__post_init__()
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain values that JSON can hold."""
-        return asdict(self)
+        return asdict(self) | {"findings": [finding.to_dict() for finding in self.findings]}
 
     @classmethod
     def from_dict(cls, fields: dict[str, Any]) -> FitReport:
@@ -95,7 +110,8 @@ class FitReport:
         suspects = tuple((layer, site) for layer, site in fields.get("suspects", ()))
         misfits = tuple(Misfit(*misfit) for misfit in fields.get("misfits", ()))
         rebuilt = {"checks": tuple(checks), "suspects": suspects, "misfits": misfits}
-        return cls(**{**fields, **texts, **rebuilt})
+        findings = tuple(map(Finding.from_dict, fields.get("findings", ())))
+        return cls(**{**fields, **texts, **rebuilt, "findings": findings})
 
     def _table(self) -> Table:
         chi = self.reduced_chi_squared
@@ -112,3 +128,31 @@ class FitReport:
 
     def _repr_html_(self) -> str:
         return self._table()._repr_html_()
+
+
+def with_findings(report: FitReport, findings: Iterable[Finding]) -> FitReport:
+    """The report with these findings in place of its own, and with all that is made from them."""
+    findings = tuple(dict.fromkeys(findings))
+    dead = {
+        "dead_qubits": [f.places[0][0] for f in findings if f.kind == FindingKind.DEAD_QUBIT],
+        "dead_gates": [
+            [f.layer, *f.places[0]] for f in findings if f.kind == FindingKind.DEAD_GATE
+        ],
+    }
+    details = {name: value for name, value in report.details.items() if name not in dead}
+    return replace(
+        report,
+        findings=findings,
+        problems=sentences(finding for finding in findings if finding.is_problem),
+        notes=sentences(finding for finding in findings if not finding.is_problem),
+        details=details | {name: parts for name, parts in dead.items() if parts},
+    )
+
+
+def with_remark(report: FitReport, text: str, layer: int | None = None) -> FitReport:
+    return with_findings(report, [*report.findings, remark(text, layer)])
+
+
+def dead_notes(report: FitReport) -> tuple[str, ...]:
+    """The sentence that names the dead qubits and couplers, if there are any."""
+    return sentences(finding for finding in report.findings if finding.is_dead)

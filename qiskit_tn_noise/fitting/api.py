@@ -3,14 +3,12 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
 
-from qiskit import QuantumCircuit
-
-from ..channels.layer import is_one_sheet, require_chain
 from ..channels.profile import NoiseProfile
+from ..channels.report import dead_notes, with_remark
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError, TNNoiseWarning, require_executor, require_integer
+from ..layers import Layer, require_chain
 from ..numerics.graph import Graph, are_along_chain
 from ..tomography.completeness import incomplete_qubits
 from ..tomography.data import TomographyData
@@ -98,7 +96,7 @@ def fit(
             "Build it with TomographyData.from_counts or TomographyData.load."
         )
     options = check_fit_options(
-        data.layers,
+        data.frozen_layers,
         data.depths,
         model=model,
         spam=spam,
@@ -109,13 +107,13 @@ def fit(
         seed=seed,
         executor=executor,
     )
-    fewest = min(len(settings_of(data, layer)) for layer in range(len(data.layers)))
+    fewest = min(len(settings_of(data, layer)) for layer in range(len(data.frozen_layers)))
     repeated = data.depths.max() > 1
     if model == "lpdo" and not repeated:
         require_enough_to_train(fewest)
 
     left_out = []
-    if model == "lpdo" or not all(map(is_one_sheet, data.layers)):
+    if model == "lpdo" or not all(layer.is_one_sheet for layer in data.frozen_layers):
         left_out = [edge for edge in data.edges if not are_along_chain([edge])]
         data = _along_chain(data)
 
@@ -127,13 +125,13 @@ def fit(
         data, model=simple, spam=spam, seed=seed, progress=progress, executor=executor
     )
     profile = _noted(local.profile, gap) if gap else local.profile
-    if sentence := local.dead.sentence(data.physical_qubits):
+    for sentence in dead_notes(local.report):
         warnings.warn(sentence, TNNoiseWarning, stacklevel=2)
     if left_out:
         pairs = [[data.physical_qubits[site] for site in edge] for edge in left_out]
         _noted(profile, f"This model is a chain, so it has no terms on the couplers {pairs}.")
     if model == "lpdo":
-        profile = _as_lpdo(data, local, options, recipe, seed, progress, executor)
+        profile = _as_lpdo(data, local, options, seed, progress, executor)
     elif model == "auto" and fewest >= _FEWEST_TO_TRAIN:
         profile = _escalated(data, local, seed, progress, executor)
     if profile.report is not None and profile.report.quality == "bad":
@@ -157,7 +155,6 @@ def _as_lpdo(
     data: TomographyData,
     local: LocalResult,
     options: FreeOptions,
-    recipe: str,
     seed: int | None,
     progress: bool,
     executor: Executor | None,
@@ -168,8 +165,7 @@ def _as_lpdo(
         note = f"{_REPEATED} The result is the LPDO nearest to the local fit of all depths."
         warnings.warn(note, TNNoiseWarning, stacklevel=3)
         return free_profile.recast(_noted(local.profile, note), options, seed)
-    is_spam_fitted = local.profile.report is not None and local.profile.report.spam == "fitted"
-    by_qdt = recipe == "paper" and is_spam_fitted
+    by_qdt = options.recipe == "paper" and local.report.spam == "fitted"
     spam = fit_detectors(data) if by_qdt else local.profile.spam
     return free_profile.fit_free(
         data, local, spam, options, seed=seed, progress=progress, executor=executor
@@ -184,7 +180,7 @@ def _escalated(
     executor: Executor | None,
 ) -> NoiseProfile:
     """The local fit, or a free LPDO where that misses something and one can be afforded."""
-    if not local.findings.suspects:
+    if not local.quality.suspects:
         return local.profile
     if data.depths.max() > 1:
         return _noted(local.profile, f"{_REPEATED} None was tried.")
@@ -194,7 +190,9 @@ def _escalated(
         return _noted(
             local.profile, 'A free LPDO is slow at this width. Ask for one with model="lpdo".'
         )
-    if not all(has_small_states(data.layers[layer]) for layer in dict(local.findings.suspects)):
+    if not all(
+        has_small_states(data.frozen_layers[layer]) for layer in dict(local.quality.suspects)
+    ):
         return _noted(local.profile, "The layer is too deep for a free LPDO, so none was tried.")
     from .lpdo import free_profile
 
@@ -212,12 +210,12 @@ def require_enough_to_train(num_settings: int) -> None:
 
 def _noted(profile: NoiseProfile, note: str) -> NoiseProfile:
     assert profile.report is not None
-    profile.report = replace(profile.report, notes=(*profile.report.notes, note))
+    profile.report = with_remark(profile.report, note)
     return profile
 
 
 def check_fit_options(
-    layers: Sequence[QuantumCircuit],
+    layers: Sequence[Layer],
     depths: Iterable[int],
     *,
     model: str = "auto",
@@ -233,6 +231,7 @@ def check_fit_options(
     """Refuse all that :func:`fit` would and that needs no shots to tell."""
     if not isinstance(model, str) or model not in MODELS:
         raise TNNoiseError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")
+    layers = list(map(Layer.of, layers))  # TRANSITION
     width = layers[0].num_qubits
     if spam is not None and (not isinstance(spam, SPAM) or spam.num_qubits != width):
         raise TNNoiseError(f"spam must be a SPAM on the layers' {width} qubits, not {spam!r}.")
@@ -248,7 +247,7 @@ def check_fit_options(
     if model == "lpdo":
         require_chain(layers, "A free LPDO is a chain", 'Use model="local".')
     for index, layer in enumerate(layers):
-        if is_one_sheet(layer):
+        if layer.is_one_sheet:
             continue
         require_chain(
             layers,

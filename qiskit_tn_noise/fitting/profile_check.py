@@ -4,7 +4,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..channels.channel import Channel
-from ..channels.layer import is_one_sheet
 from ..channels.marginals import from_marginals, marginals
 from ..channels.profile import NoiseProfile
 from ..channels.report import FitReport
@@ -25,10 +24,12 @@ _DRAWS = 16
 
 def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
     """Test the profile's predictions on data of its layers, allowing for its own uncertainty."""
-    if data.layers != profile.layers or data.physical_qubits != profile.physical_qubits:
+    own_layers, given_layers = (
+        [layer.digest for layer in x.frozen_layers] for x in (data, profile)
+    )
+    if own_layers != given_layers or data.physical_qubits != profile.physical_qubits:
         raise TNNoiseError("The data must have the profile's layers and physical qubits.")
-    details = {} if profile.report is None else profile.report.details
-    dead = DeadParts.from_details(details, profile.physical_qubits)
+    dead = DeadParts.of(profile)
     data = dead.scrambled(data)
     rng = np.random.default_rng(0)
     fitted = profile.parameters
@@ -39,10 +40,10 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
         for layer in applied_layers(data):
             own = layer_data(data, layer)
             is_free = profile.channels[layer].bricks is None
-            if own.depths.max() == 1 and (is_free or not is_one_sheet(data.layers[layer])):
+            if own.depths.max() == 1 and (is_free or not data.frozen_layers[layer].is_one_sheet):
                 _check_applied_once(verdict, own, layer, profile, variants)
                 continue
-            if not is_one_sheet(data.layers[layer]):
+            if not data.frozen_layers[layer].is_one_sheet:
                 raise TNNoiseError(
                     f"Layer {layer} joins more than two neighbours, so its repeats cannot be "
                     "predicted. Check it with depths=(0, 1)."
@@ -58,12 +59,8 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
         if (data.depths == 0).any():
             calibration = data.select(data.depths == 0)
             check_calibration(verdict, calibration, profile.spam, [spam for _, spam in variants])
-    return FitReport(
-        "given" if profile.report is None else profile.report.model,
-        "given",
-        details={"shots": data.num_shots},
-        **verdict.findings().report_fields(),
-    )
+    model = "given" if profile.report is None else profile.report.model
+    return verdict.quality().put_into(FitReport(model, "given", details={"shots": data.num_shots}))
 
 
 def _tolerated_sites(report: FitReport | None, layer: int) -> set[int]:

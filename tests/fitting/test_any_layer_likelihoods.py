@@ -20,6 +20,7 @@ from qiskit_tn_noise.fitting.local.shallow_model import (
 from qiskit_tn_noise.fitting.lpdo import calculus
 from qiskit_tn_noise.fitting.lpdo.mpo_kernel import MPOLikelihood
 from qiskit_tn_noise.fitting.lpdo.starts import gaussian_start
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.numerics.pauli import PAULIS, STATES
 
 
@@ -73,7 +74,7 @@ def test_lpdo_likelihood_and_trace_error(width, sheets):
     data, spam = random_data(random_layer(width, sheets, rng), rng), random_spam(width, rng)
     lpdo = gaussian_start(width, 2, 2, rng)
     kraus = dense_kraus(lpdo)
-    likelihood = MPOLikelihood(data.layers[0], data.settings, data.shots, spam)
+    likelihood = MPOLikelihood(data.frozen_layers[0], data.settings, data.shots, spam)
     with jax.enable_x64():
         tables, error = calculus.tables(lpdo, likelihood.effects), calculus.trace_error(lpdo)
     gap = np.einsum("kab,kac->bc", kraus.conj(), kraus) - np.eye(2**width)
@@ -112,7 +113,7 @@ def test_window_probabilities(form):
 
 
 def noisy_model(layer, rng):
-    parameters, programs = shallow_model([layer], "local", None, within=True)
+    parameters, programs = shallow_model([Layer(layer)], "local", None, within=True)
     values = rng.uniform(0.002, 0.02, len(parameters.values))
     return replace(parameters, values=values), programs
 

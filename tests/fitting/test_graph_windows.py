@@ -11,9 +11,7 @@ from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SuperOp, random_
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.channels.generators import all_terms
-from qiskit_tn_noise.channels.layer import sheet_tiling
 from qiskit_tn_noise.channels.operations import brick_from_operation
-from qiskit_tn_noise.channels.twirl import Twirl
 from qiskit_tn_noise.fitting.likelihood import window_likelihood
 from qiskit_tn_noise.fitting.likelihood.residuals import score_test
 from qiskit_tn_noise.fitting.likelihood.window_derivatives import far_paulis
@@ -26,6 +24,7 @@ from qiskit_tn_noise.fitting.solver.layout import (
     with_terms,
 )
 from qiskit_tn_noise.fitting.solver.sparse_matrix import SparseMatrix
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.mitigation.measurement.plan import readout_flips
 from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.pauli import PAULIS
@@ -73,7 +72,7 @@ def blank_data(graph, layer, depths, count, rng):
 def uneven_noise(graph, layer, rng):
     """On each place, a weak random channel; on each coupler, ZZ too. Also returns the angles."""
     operations, angles = [], {}
-    for sites in sheet_tiling(layer, graph).places:
+    for sites in Layer(layer).tiling(graph).places:
         size = 2 ** len(sites)
         weight = rng.uniform(1e-3, 3e-3)
         paulis = [np.kron(a, b) for a in PAULIS for b in PAULIS] if size == 4 else PAULIS
@@ -129,7 +128,7 @@ def test_gradient_where_two_tiles_share_two_joints(name):
     graph, layer = graph_and_layer(name)
     data = blank_data(graph, layer, [2, 5], 6, rng)
     likelihood = WindowLikelihood(data, 0, np.zeros(len(data), dtype=int))
-    blank = initial_parameters(graph, [layer], "local", None)
+    blank = initial_parameters(graph, [Layer(layer)], "local", None)
     values = rng.normal(0, 0.01, len(blank.values))
     values = np.where(lower_bounds(blank) == 0, np.abs(values) / 3, values)
     gradient = likelihood.slope(replace(blank, values=values), True).gradient
@@ -139,7 +138,7 @@ def test_gradient_where_two_tiles_share_two_joints(name):
 
 
 def random_model(graph, layer, rng):
-    blank = initial_parameters(graph, [layer], "local", None)
+    blank = initial_parameters(graph, [Layer(layer)], "local", None)
     values = rng.normal(0, 0.001, len(blank.values))
     rates = np.abs(values) / 5 + blank.values / 4
     return replace(blank, values=np.where(lower_bounds(blank) == 0, rates, values))
@@ -154,11 +153,11 @@ def test_the_lattice_gradient_is_nearly_that_of_its_loss(name, monkeypatch):
     truth = NoiseProfile(layer, model.channels(), spam=model.spam(), edges=graph.couplers)
     data = sample(truth, blank_data(graph, layer, [1, 3, 8], 300, rng).settings, 250, rng)
     likelihood = WindowLikelihood(data, 0, np.zeros(len(data), dtype=int))
-    slope, survey = likelihood.survey(model)
+    slope, statistics = likelihood.scores(model)
     # The scores of terms that the model has already are its gradient.
     for index, (slot, span) in enumerate(zip(model.slots, model.spans, strict=True)):
         turns = [term for term in slot.terms if term[0] == "H"]
-        scores = survey.unused_terms[index][0][[all_terms(slot.width).index(t) for t in turns]]
+        scores = statistics.unused_terms[index][0][[all_terms(slot.width).index(t) for t in turns]]
         own = slope.gradient[span][[slot.terms.index(term) for term in turns]]
         assert np.linalg.norm(scores - own) < 0.25 * np.linalg.norm(own)
     stds = (SparseMatrix.from_blocks(slope.blocks, len(model.values)).diagonal + 1e4) ** -0.5
@@ -185,16 +184,16 @@ def test_a_rotation_on_three_sites_and_a_missing_jump_are_seen(scheme):
     truth = NoiseProfile(layer, Channel(6, bricks=bricks), spam=model.spam())
     data = sample(truth, blank_data(graph, layer, [1, 2], 400, rng).settings, 20_000, rng)
     likelihood = WindowLikelihood(data, 0, np.zeros(len(data), dtype=int))
-    survey = likelihood.survey(model)[1]
+    statistics = likelihood.scores(model)[1]
     found = []
-    for number, moments in survey.far_rotations.items():
+    for number, moments in statistics.far_rotations.items():
         window = likelihood.windows[number]
         for label, *test in zip(far_paulis(graph, window)[0], *score_test(moments), strict=True):
             found.append((*test, sorted(zip(window.sites, label, strict=True))))
     _, angle, letters = min(found)
     assert letters == [(0, "Z"), (1, "Z"), (2, "X"), *letters[3:]]
     assert abs(angle) == pytest.approx(0.06, rel=0.2)
-    total, squares = survey.unused_terms[place]
+    total, squares = statistics.unused_terms[place]
     jump = all_terms(2).index("D:XY+iZX")
     assert -total[jump] / np.sqrt(squares[jump]) > 3.5
 
@@ -238,7 +237,7 @@ def test_a_block_of_twirls_is_balanced_on_every_coupler(name, angle):
     layer = QuantumCircuit(graph.num_sites)
     gates = [coupler for coupler in graph.couplers if graph.colour(coupler) == 0]
     layer.rzz(angle, *np.transpose(gates).tolist())
-    _, after = Twirl.of(layer, graph).draw(3, np.random.default_rng(1))
+    _, after = Layer(layer).twirl(graph).draw(3, np.random.default_rng(1))
     flips = readout_flips(graph)
     for a, b in graph.couplers:
         # Only half of the Paulis commute with a gate that is not Clifford.

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 
-from qiskit_tn_noise.channels.layer import sheet_bricks
 from qiskit_tn_noise.fitting.diagnostics.leakage import LeakRate, credible_rates, measure_leaks
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.numerics.graph import Graph
 
 DEPTHS = np.repeat([1, 2, 4, 8, 16, 32], 100)
@@ -14,7 +14,7 @@ DEPTHS = np.repeat([1, 2, 4, 8, 16, 32], 100)
 def rzz(angle):
     layer = QuantumCircuit(2)
     layer.rzz(angle, 0, 1)
-    return sheet_bricks(layer, Graph.path(2))[0]
+    return Layer(layer).tile_bricks(Graph.path(2))[0]
 
 
 def outcomes(rates, depths, rng):

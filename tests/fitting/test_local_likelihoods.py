@@ -7,7 +7,6 @@ from qiskit.quantum_info import DensityMatrix, Operator
 from reference import brick_layer, dense_channel, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
-from qiskit_tn_noise.channels.layer import sheet_bricks, sheet_tiling
 from qiskit_tn_noise.channels.marginals import from_marginals, marginals
 from qiskit_tn_noise.fitting.likelihood.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.likelihood.detectors import DetectorLikelihood
@@ -17,6 +16,7 @@ from qiskit_tn_noise.fitting.likelihood.tile_windows import pair_windows, triple
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.solver.layout import initial_parameters, lower_bounds
 from qiskit_tn_noise.fitting.solver.sparse_matrix import Block, SparseMatrix
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.pauli import PAULIS
 from qiskit_tn_noise.tomography import rotations
@@ -43,7 +43,7 @@ def random_problem(pattern, depths, rng, settings=6):
     n = layer.num_qubits
     design = design_settings([layer], settings, states="sic", depths=depths, seed=rng)
     shots = Shots.from_bits(rng.integers(2, size=(len(design), 3, n)), n)
-    blank = initial_parameters(Graph.path(n), [layer], "local", None)
+    blank = initial_parameters(Graph.path(n), [Layer(layer)], "local", None)
     values = rng.normal(0, 0.01, len(blank.values))
     values = np.where(lower_bounds(blank) == 0, np.abs(values) / 3, values)
     return TomographyData.from_settings(layer, design, shots), replace(blank, values=values)
@@ -89,9 +89,9 @@ def test_gradient_of_repeats_and_detectors(pattern):
 @pytest.mark.parametrize("pattern", [".xe.", "z.x.", "x.e.z"])
 def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
     rng, layer = np.random.default_rng(3), layer_of(pattern)
-    n, tiles = layer.num_qubits, sheet_bricks(layer, Graph.path(layer.num_qubits))
+    n, tiles = layer.num_qubits, Layer(layer).tile_bricks(Graph.path(layer.num_qubits))
     operations = mixed_operations(n, rng)
-    tiling = sheet_tiling(layer, Graph.path(n))
+    tiling = Layer(layer).tiling(Graph.path(n))
     noise = from_marginals(tiling, marginals(Channel.from_local(n, operations), tiling.places))
     count = 3 if n < 8 else 1
     settings = design_settings([layer], count, states="pauli", depths=[32], seed=rng)

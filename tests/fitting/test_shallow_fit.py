@@ -10,6 +10,7 @@ from reference import brick_layer, mixed_operations
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError, fit, simulation
 from qiskit_tn_noise.fitting.api import check_fit_options
 from qiskit_tn_noise.fitting.profile_check import check_profile
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 
 
@@ -75,9 +76,9 @@ def test_pauli_model_on_a_long_chain_with_mixed_layers():
 
 def test_refusals_need_no_shots():
     with pytest.raises(TNNoiseError, match="no layer can be repeated"):
-        check_fit_options([two_sheets(4)], (0, 1, 2))
+        check_fit_options([Layer(two_sheets(4))], (0, 1, 2))
     deep = QuantumCircuit(24)
     for _ in range(8):
         deep.compose(two_sheets(24), inplace=True)
     with pytest.raises(TNNoiseError, match="too deep"):
-        check_fit_options([deep], (0, 1))
+        check_fit_options([Layer(deep)], (0, 1))

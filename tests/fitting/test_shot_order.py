@@ -5,6 +5,7 @@ import pytest
 from qiskit.quantum_info import PauliLindbladMap
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseWarning, fit
+from qiskit_tn_noise.channels.findings import sentences
 from qiskit_tn_noise.fitting.diagnostics.goodness import Verdict
 from qiskit_tn_noise.fitting.diagnostics.shot_order import check_shot_order, is_in_time_order
 from qiskit_tn_noise.simulation import brickwork_layers, sample, simulate_tomography
@@ -48,8 +49,8 @@ def test_a_gate_error_that_jumps_marks_the_fit_bad_in_its_place():
 
 
 def test_a_readout_that_jumps_is_found_in_the_calibration():
-    findings = verdict_on(interleaved(device(), device(readout_error=0.2), 1, 600)).findings()
-    assert "Calibration: drift over time on qubits [1]." in [p.text for p in findings.problems]
+    quality = verdict_on(interleaved(device(), device(readout_error=0.2), 1, 600)).quality()
+    assert "Calibration: drift over time on qubits [1]." in sentences(quality.problems)
 
 
 @pytest.mark.parametrize("gate_error", [1e-4, 0.02])

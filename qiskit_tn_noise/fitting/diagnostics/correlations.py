@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
+from ...channels.findings import FindingKind
 from ...numerics.graph import Graph, Tiling
 from ...tomography.data import TomographyData
 from ..likelihood.residuals import tail
-from .findings import CROSSTALK
 from .goodness import Verdict
 from .misses import Miss
 
@@ -101,5 +101,5 @@ def check_distant_pairs(
         # Two sites' signs have four times the covariance of their bits.
         decays = 4 * np.sqrt(np.maximum(excess, 0) / np.maximum(used, 1)) / data.depths.max()
         for pair in np.flatnonzero(used):
-            test = p_values[pair], CROSSTALK, layer, (first[pair], second[pair]), depth
+            test = p_values[pair], FindingKind.CROSSTALK, layer, (first[pair], second[pair]), depth
             verdict.add(*test, miss=Miss(decay=decays[pair]), excusable=predicted.excusable[pair])

@@ -5,15 +5,15 @@ from functools import cache, reduce
 
 import numpy as np
 
+from ...channels.findings import FindingKind
 from ...channels.generators import generators
-from ...channels.twirl import Twirl
+from ...layers.twirl import Twirl
 from ...numerics.pauli import COMMUTATION, LETTERS, batch_kron
 from ..likelihood.mean_field import Batch
 from ..likelihood.residuals import score_moments, score_test
-from ..likelihood.surveys import Survey
 from ..likelihood.window_derivatives import far_paulis
 from ..likelihood.window_likelihood import WindowLikelihood
-from .findings import CROSSTALK
+from ..likelihood.window_scheme import ScoreStatistics
 from .goodness import FALSE_ALARM, Verdict
 from .misses import Miss
 
@@ -26,7 +26,9 @@ _LEFT_BY_THE_FIT = 0.1
 _LATTICE_REACH = 3
 
 
-def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, survey: Survey) -> None:
+def check_three_site_rotations(
+    verdict: Verdict, windows: WindowLikelihood, statistics: ScoreStatistics
+) -> None:
     """Test whether a rotation that reaches past neighbours, within a window, would fit better.
 
     ZZ with a neighbour, during a gate that does not commute with it, turns three adjacent sites.
@@ -34,9 +36,11 @@ def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, surv
     is tolerated where there are such repeats, and their other tests have the last word.
     """
     data = windows.data
-    twirl = Twirl.of(data.layers[windows.layer], data.graph) if data.settings.twirls.any() else None
-    num_tests = sum(scores.shape[1] for scores in survey.far_rotations.values())
-    for number, scores in survey.far_rotations.items():
+    twirl = (
+        data.frozen_layers[windows.layer].twirl(data.graph) if data.settings.twirls.any() else None
+    )
+    num_tests = sum(scores.shape[1] for scores in statistics.far_rotations.values())
+    for number, scores in statistics.far_rotations.items():
         window = windows.windows[number]
         labels, _ = far_paulis(data.graph, window)
         for label, p_value, angle in zip(labels, *score_test(scores), strict=True):
@@ -49,7 +53,7 @@ def check_three_site_rotations(verdict: Verdict, windows: WindowLikelihood, surv
                 and _is_twirled_away(letters, twirl)
             )
             if not is_harmless:
-                verdict.add(p_value, CROSSTALK, windows.layer, letters, miss=miss)
+                verdict.add(p_value, FindingKind.CROSSTALK, windows.layer, letters, miss=miss)
             elif p_value * num_tests < FALSE_ALARM:
                 left = miss._replace(decay=_LEFT_BY_THE_FIT * miss.decay)
                 verdict.tolerate(windows.layer, list(letters), left)
@@ -138,7 +142,7 @@ def check_distant_rotations(
     for sites, p_values, angles in zip(pairs.tolist(), *score_test(scores), strict=True):
         best = p_values.argmin()
         miss = Miss.of_rotation(angles.flat[best])
-        verdict.add(9 * p_values.flat[best], CROSSTALK, layer, sites, miss=miss)
+        verdict.add(9 * p_values.flat[best], FindingKind.CROSSTALK, layer, sites, miss=miss)
 
 
 @cache

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...channels.report import CALIBRATION, FitCheck, Misfit
+from ...channels.findings import CALIBRATION, Finding, FindingKind
+from ...channels.report import FitCheck, Misfit
 from ..likelihood.residuals import as_chi_squared, pearson, projection, tail
-from .findings import DEPTH_DEPENDENCE, DRIFT, OWN_DATA, SCATTER, WRONG_SIGNAL, Findings, Problem
+from .fit_quality import FitQuality
 from .leakage import LeakRate, credible_rates
 from .misses import Miss, by_site, largest_by_site, relative_miss
 
@@ -26,14 +27,14 @@ _OWN_ALLOWANCE = 2.0
 
 
 class Comparison(NamedTuple):
-    """Held-out settings of one layer (None for calibration), in time order, on a few sites.
+    """Held-out settings of one layer (or ``CALIBRATION``), in time order, on a few sites.
 
     ``counts``, ``predicted`` and ``ideal`` (noiseless probabilities) are ``(settings, outcomes)``.
     ``fitted`` is the number of free parameters for each setting, whose errors add some scatter.
     ``variants`` are further predictions, drawn from the uncertainty of a model of other data.
     """
 
-    layer: int | None
+    layer: int
     sites: tuple[int, ...]
     depths: np.ndarray
     counts: np.ndarray
@@ -50,8 +51,8 @@ class Comparison(NamedTuple):
 
 class _Test(NamedTuple):
     p_value: float
-    cause: str
-    layer: int | None
+    cause: FindingKind
+    layer: int
     sites: tuple[int, ...]
     depth: int | None
     miss: Miss
@@ -72,7 +73,7 @@ class Verdict:
     dead_gates: Sequence[tuple[int, tuple[int, ...]]] = ()
     _checks: list[FitCheck] = field(default_factory=list)
     _tests: list[_Test] = field(default_factory=list)
-    _misses: dict[tuple[int | None, tuple[int, ...]], Miss] = field(default_factory=dict)
+    _misses: dict[tuple[int, tuple[int, ...]], Miss] = field(default_factory=dict)
     _tolerated: list[tuple[int, tuple[int, ...], Miss]] = field(default_factory=list)
     _excused: set[tuple[int, int]] = field(default_factory=set)
     _leaks: list[LeakRate] = field(default_factory=list)
@@ -81,8 +82,8 @@ class Verdict:
     def add(
         self,
         p_value: float,
-        cause: str,
-        layer: int | None,
+        cause: FindingKind,
+        layer: int,
         sites: Iterable[int],
         depth: int | None = None,
         *,
@@ -111,7 +112,7 @@ class Verdict:
 
     def compare_own(
         self,
-        layer: int | None,
+        layer: int,
         sites: Iterable[int],
         depths: np.ndarray,
         counts: np.ndarray,
@@ -123,13 +124,14 @@ class Verdict:
             scatter = pearson(counts[untested], predicted[untested])
             chi_squared, dof = as_chi_squared(*(float(part.sum()) for part in scatter))
             miss = _miss(depths[untested], counts[untested], predicted[untested])
-            self.add(tail(chi_squared / _OWN_ALLOWANCE, dof), OWN_DATA, layer, sites, miss=miss)
+            p_value = tail(chi_squared / _OWN_ALLOWANCE, dof)
+            self.add(p_value, FindingKind.MISSES_OWN_DATA, layer, sites, miss=miss)
 
     def compare(self, comparison: Comparison) -> None:
         """Record a check for each depth, and test its scatter and then the decay."""
         layer, sites, depths, counts, predicted, ideal, fitted, _ = comparison
         if np.bincount(depths).max() >= _FEWEST_AT_A_DEPTH:
-            self._settings = max(self._settings, len(depths) * (layer is not None))
+            self._settings = max(self._settings, len(depths) * (layer != CALIBRATION))
         shots = counts.sum(axis=1, keepdims=True)
         scatter = pearson(counts, predicted)
         from_model = np.sum(comparison.shifts() ** 2 / (shots * np.abs(predicted) + 2), axis=(0, 2))
@@ -142,11 +144,10 @@ class Verdict:
             allowance += 3 * from_model[own].sum() / max(scatter[1][own].sum(), 1e-12)
             if own.sum() >= _FEWEST_AT_A_DEPTH:
                 p_value = tail(chi_squared / allowance, dof)
-                self.add(p_value, SCATTER, layer, sites, depth, excusable=True)
+                self.add(p_value, FindingKind.SCATTER, layer, sites, depth, excusable=True)
             value, mean, variance, full = (float(part[own].sum()) for part in signal)
             survival = (x / max(full, 1e-12) for x in (value, variance**0.5, mean))
-            place = (CALIBRATION if layer is None else layer, sites, depth)
-            self._checks.append(FitCheck(*place, chi_squared, round(dof), *survival))
+            self._checks.append(FitCheck(layer, sites, depth, chi_squared, round(dof), *survival))
         self.compare_decay(comparison)
 
     def compare_decay(self, comparison: Comparison) -> None:
@@ -157,7 +158,8 @@ class Verdict:
         self._misses[layer, sites] = _miss(depths[tested], counts[tested], predicted[tested])
         from_model = np.sum(comparison.shifts() * direction, axis=2)
         several = len(np.unique(depths)) > 1
-        cause = DEPTH_DEPENDENCE if several and self.same_data else WRONG_SIGNAL
+        is_by_depth = several and self.same_data
+        cause = FindingKind.DEPTH_DEPENDENCE if is_by_depth else FindingKind.WRONG_SIGNAL
         squares = {}
         for depth in np.unique(depths).tolist():
             own = depths == depth
@@ -181,29 +183,24 @@ class Verdict:
             weighted = weights * residuals, weights**2 * variances, weights**2 * signals
             p_value, change = _drift(*weighted, depths)
             miss = Miss(decay=change) if by_depth or depths.max() == 1 else Miss(signal=change)
-            self.add(p_value, DRIFT, layer, sites, miss=miss)
+            self.add(p_value, FindingKind.DRIFT, layer, sites, miss=miss)
 
-    def notes(self) -> list[str]:
-        """A sentence on each layer's tolerated rotations, and one on leakage."""
-        lines = []
+    def notes(self) -> Iterator[Finding]:
+        """Each layer's largest tolerated rotation, and the largest leakage."""
         for layer in sorted({layer for layer, _, _ in self._tolerated}):
-            own = [(miss.angle, sites) for k, sites, miss in self._tolerated if k == layer]
-            angle, sites = max(own)
-            lines.append(
-                f"Layer {layer}: crosstalk during a gate turns three qubits at once, by up to "
-                f"{angle:.2g} rad on qubits {self._qubits(sites)}. The model follows it only once "
-                "it is twirled, so mitigation twirls by default and allows for the rest."
+            angle, sites = max((miss.angle, own) for k, own, miss in self._tolerated if k == layer)
+            yield Finding(
+                FindingKind.TWIRLED_CROSSTALK, layer, self._qubits([sites]), size=float(angle)
             )
         if leaks := credible_rates(self._leaks):
             worst = max(leaks, key=lambda leak: leak.value)
-            lines.append(
-                f"At gates that are not Clifford, qubits may leak by up to {worst.value:.1e} +- "
-                f"{worst.variance**0.5:.0e} a gate. Mitigation allows for that in its error bars."
+            places = self._qubits([(worst.site,)])
+            yield Finding(
+                FindingKind.LEAKAGE, None, places, size=worst.value, std=worst.variance**0.5
             )
-        return lines
 
-    def _qubits(self, sites: Iterable[int]) -> list[int]:
-        return [self.physical_qubits[site] for site in sites]
+    def _qubits(self, places: Iterable[Sequence[int]]) -> tuple[tuple[int, ...], ...]:
+        return tuple(tuple(self.physical_qubits[site] for site in sites) for sites in places)
 
     def _is_excused(self, test: _Test) -> bool:
         if any(k == test.layer and set(own) & set(test.sites) for k, own in self.dead_gates):
@@ -221,7 +218,7 @@ class Verdict:
         leaking = [Misfit(leak.layer, leak.site, 0.0, 0.0, 0.0, leak.value) for leak in leaks]
         return largest_by_site([*by_site([*misses, *self._tolerated]), *leaking])
 
-    def findings(self) -> Findings:
+    def quality(self) -> FitQuality:
         by_cause = Counter(test.cause for test in self._tests)
         failed = [
             t for t in self._tests if t.p_value * by_cause[t.cause] * len(by_cause) < FALSE_ALARM
@@ -230,31 +227,26 @@ class Verdict:
         suspects = {
             (test.layer, int(site))
             for test in failed
-            if test.layer is not None and test.cause != DRIFT
+            if test.layer != CALIBRATION and test.cause != FindingKind.DRIFT
             for site in test.sites
         }
-        return Findings(
+        return FitQuality(
             tuple(self._checks),
-            tuple(self._describe(failed)),
+            tuple(self._problems(failed)),
             tuple(sorted(suspects)),
             self._misfits(failed),
             is_tested=self._settings >= _FEWEST_SETTINGS,
         )
 
-    def _describe(self, failed: list[_Test]) -> Iterator[Problem]:
-        """One line for each cause and layer, with the worst place first."""
-        groups: dict[tuple[str, int | None], list[_Test]] = {}
+    def _problems(self, failed: list[_Test]) -> Iterator[Finding]:
+        """One for each cause and layer, with the worst place first."""
+        groups: dict[tuple[FindingKind, int], list[_Test]] = {}
         for test in sorted(failed, key=lambda test: test.p_value):
             groups.setdefault((test.cause, test.layer), []).append(test)
         for (cause, layer), tests in groups.items():
-            places = list(dict.fromkeys(test.sites for test in tests))
-            named = [str(self._qubits(sites)) for sites in places[:4]]
-            more = f" and {len(places) - 4} more places" if len(places) > 4 else ""
+            places = self._qubits(dict.fromkeys(test.sites for test in tests))
             depths = sorted({test.depth for test in tests if test.depth})
-            subject = "Calibration" if layer is None else f"Layer {layer}"
-            at_depths = f", at depths {depths}" if depths else ""
-            text = f"{subject}: {cause} on qubits {', '.join(named)}{more}{at_depths}."
-            yield Problem(layer, cause, text)
+            yield Finding(cause, layer, places, tuple(depths))
 
 
 def too_few_to_hold_out(depths: np.ndarray) -> np.ndarray:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...channels.channel import Channel
-from ...channels.layer import layer_blocks, layer_bricks
 from ...channels.spam import SPAM
 from ...errors import TNNoiseError
 from ...numerics.light_cone import brick_outcomes
@@ -67,11 +66,11 @@ def predict(
     states = input_states(data.settings, spam)
     effects = spam.povms[np.arange(data.num_qubits), data.bases]
     if channel.bricks is not None:
-        bricks = [*layer_bricks(data.layers[layer]), *channel.bricks]
+        bricks = [*data.frozen_layers[layer].bricks, *channel.bricks]
         return brick_outcomes(bricks, states, effects, runs)
     tensors = channel.to_arrays()
     count = len(data)
-    evolved = evolved_states(states, data.layers[layer])
+    evolved = evolved_states(states, data.frozen_layers[layer])
 
     def across(edge: np.ndarray, state: np.ndarray, tensor: np.ndarray) -> np.ndarray:
         """``(b, z, s, l)``, ``(b, s, i, t)`` and ``(l, o, i, r)`` to ``(b, z, t, o, r)``."""
@@ -141,7 +140,7 @@ class HeldOut:
             draws = [variant.marginal(run) for variant in variants]
             verdict.compare(Comparison(name, tuple(run), *arrays, fitted * len(run), draws))
         # The covariance of sites that share no window is known only if no gates can link them.
-        if max(map(len, layer_blocks(data.layers[self.layer]))) <= 2 or len(self.windows) == 1:
+        if max(map(len, data.frozen_layers[self.layer].blocks)) <= 2 or len(self.windows) == 1:
             covariances = Covariances(data.graph, len(data), self.windows)
             for run, whole in zip(self.windows, self.predicted, strict=True):
                 covariances.store(slice(None), run, whole)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...channels.twirl import passing_paulis
+from ...layers.twirl import passing_paulis
 from ...numerics.bricks import Brick
 
 # Transmons leak by 1e-4 to 1e-3 at a gate. This prior keeps poor data from claiming much more.

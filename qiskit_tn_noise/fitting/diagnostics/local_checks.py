@@ -5,6 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
+from ...channels.findings import CALIBRATION, FindingKind
 from ...channels.parameters import SPAM_TERMS, Parameters
 from ...channels.spam import SPAM
 from ...numerics.pauli import batch_kron
@@ -12,16 +13,15 @@ from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
 from ..likelihood.mean_field import Batch
 from ..likelihood.residuals import NUM_MOMENTS, score_test
-from ..likelihood.surveys import Survey
 from ..likelihood.tile_windows import by_tile
 from ..likelihood.window_likelihood import WindowLikelihood
+from ..likelihood.window_scheme import ScoreStatistics
 from ..solver.layout import lower_bounds, place_indices
 from ..solver.newton import newton_step
 from ..solver.priors import Prior
 from ..solver.sparse_matrix import SparseMatrix
 from .correlations import Covariances, check_distant_pairs
 from .crosstalk import check_distant_rotations, distant_rotation_scores, pairs_to_test
-from .findings import DRIFT, NOT_CONVERGED
 from .goodness import Comparison, Verdict, too_few_to_hold_out
 from .leakage import measure_leaks
 from .misses import Miss
@@ -117,19 +117,22 @@ def check_convergence(
     misses = _as_misses(parameters, step)
     for layer, sites, own in place_indices(parameters):
         if not gains[own].sum() <= _MOST_GAIN_LEFT * len(own):
-            verdict.add(0.0, NOT_CONVERGED, layer, sites, miss=Miss(*misses[own].sum(axis=0)))
+            miss = Miss(*misses[own].sum(axis=0))
+            verdict.add(0.0, FindingKind.NOT_CONVERGED, layer, sites, miss=miss)
 
 
-def check_drift(verdict: Verdict, layer: int, parameters: Parameters, survey: Survey) -> None:
+def check_drift(
+    verdict: Verdict, layer: int, parameters: Parameters, statistics: ScoreStatistics
+) -> None:
     """Test whether any one parameter would fit better if it changed with time."""
-    p_values, changes = score_test(survey.by_trend)
+    p_values, changes = score_test(statistics.by_trend)
     # A trend has unit variance, so a steady one ends this far from its mean.
     misses = _as_misses(parameters, np.sqrt(3) * np.abs(changes).max(axis=0))
     places = [slot.sites_of(term) for slot in parameters.slots for term in slot.terms]
     places += [(site,) for site in range(parameters.num_qubits) for _ in SPAM_TERMS]
-    for index in np.flatnonzero(survey.by_trend[1, 0]):
+    for index in np.flatnonzero(statistics.by_trend[1, 0]):
         p_value = 2 * p_values[:, index].min()
-        verdict.add(p_value, DRIFT, layer, places[index], miss=Miss(*misses[index]))
+        verdict.add(p_value, FindingKind.DRIFT, layer, places[index], miss=Miss(*misses[index]))
 
 
 def _as_misses(parameters: Parameters, changes: np.ndarray) -> np.ndarray:
@@ -163,6 +166,6 @@ def check_calibration(
     for sites in data.graph.couplers or data.graph.singles:
         arrays = (data.shots.histogram(sites), outcomes(spam, sites), outcomes(ideal, sites))
         draws = [outcomes(variant, sites) for variant in variants]
-        verdict.compare(Comparison(None, sites, data.depths, *arrays, 0.0, draws))
+        verdict.compare(Comparison(CALIBRATION, sites, data.depths, *arrays, 0.0, draws))
         if verdict.same_data:
-            verdict.compare_own(None, sites, data.depths, *arrays[:2])
+            verdict.compare_own(CALIBRATION, sites, data.depths, *arrays[:2])

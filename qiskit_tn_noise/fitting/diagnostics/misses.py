@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...channels.report import CALIBRATION, Misfit
+from ...channels.report import Misfit
 
 # A fit splits the difference between the settings that it cannot match, and a place's signal is a
 # mean over Paulis of which only some are off. So a circuit can be off by twice what shows here.
@@ -45,13 +45,12 @@ def relative_miss(residuals: np.ndarray, variances: np.ndarray, signals: np.ndar
     return float(min(max(common, own), 1))
 
 
-def by_site(misses: Iterable[tuple[int | None, tuple[int, ...], Miss]]) -> tuple[Misfit, ...]:
+def by_site(misses: Iterable[tuple[int, tuple[int, ...], Miss]]) -> tuple[Misfit, ...]:
     """Each site's share of its largest miss, from entries ``(layer, sites, miss)``."""
     shares = []
     for layer, sites, (signal, decay, angle) in misses:
         share = _MARGIN / max(1, _SHARE_OF_SITES * len(sites))
-        index = CALIBRATION if layer is None else layer
-        shares += [Misfit(index, int(site), share * signal, share * decay, angle) for site in sites]
+        shares += [Misfit(layer, int(site), share * signal, share * decay, angle) for site in sites]
     return largest_by_site(shares)
 
 

@@ -11,12 +11,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...channels.layer import layer_blocks
+from ...channels.findings import CALIBRATION, FindingKind
 from ...numerics.graph import Sites
 from ...tomography.data import TomographyData
 from ...tomography.shots import Shots
 from ..likelihood.residuals import TAIL_ALLOWANCE, tail
-from .findings import DRIFT
 from .goodness import TIME_BINS, Verdict
 from .misses import Miss
 
@@ -34,10 +33,10 @@ def check_shot_order(verdict: Verdict, data: TomographyData) -> None:
     """Test each gate, idle site and detector for a change from early shots to late ones."""
     if not is_in_time_order(data.shots):
         return
-    layers = np.where(data.depths > 0, data.settings.layer_indices, -1)
-    layers[data.shots.per_setting() < TIME_BINS] = -2
-    for layer in np.unique(layers[layers > -2]).tolist():
-        own = np.flatnonzero(layers == layer)
+    layers = np.where(data.depths > 0, data.settings.layer_indices, CALIBRATION)
+    has_shots = data.shots.per_setting() >= TIME_BINS
+    for layer in np.unique(layers[has_shots]).tolist():
+        own = np.flatnonzero(has_shots & (layers == layer))
         stretches = _in_stretches(data.shots.select(own))
         depths = data.depths[own]
         for sites in _places(data, layer):
@@ -45,7 +44,7 @@ def check_shot_order(verdict: Verdict, data: TomographyData) -> None:
             for p_value, miss in _tests(counts, depths):
                 if data.metadata.get(BESIDE_CIRCUITS):
                     miss = _second_order(miss, depths.max())
-                verdict.add(p_value, DRIFT, None if layer < 0 else layer, sites, miss=miss)
+                verdict.add(p_value, FindingKind.DRIFT, layer, sites, miss=miss)
 
 
 def is_in_time_order(shots: Shots) -> bool:
@@ -78,7 +77,7 @@ def _in_stretches(shots: Shots) -> Shots:
 
 
 def _places(data: TomographyData, layer: int) -> list[Sites]:
-    blocks = data.graph.singles if layer < 0 else layer_blocks(data.layers[layer])
+    blocks = data.graph.singles if layer == CALIBRATION else data.frozen_layers[layer].blocks
     return [
         place
         for block in blocks

@@ -9,7 +9,7 @@ from ...numerics.pauli import BASIS_LETTERS, STATES
 from ...tomography.data import TomographyData
 from ..solver.layout import families, initial_parameters, spam_indices
 from ..solver.newton import Slope, descend, total_slope
-from ..solver.priors import Fixed, fitted_prior, wide_prior
+from ..solver.priors import FixedPriors, fitted_prior, wide_prior
 from ..solver.sparse_matrix import Block
 
 # Added to probabilities and frequencies alike, which keeps logarithms finite without bias.
@@ -79,7 +79,7 @@ def fit_detectors(data: TomographyData) -> SPAM:
         raise TNNoiseError("The data has no calibration. Add settings of depth 0.")
     likelihood = DetectorLikelihood(data)
     parameters = initial_parameters(data.graph, [], "pauli", None)
-    fixed = Fixed(likelihood.unseen(parameters) | (families(parameters) == "preparation"))
+    fixed = FixedPriors(likelihood.unseen(parameters) | (families(parameters) == "preparation"))
     prior = wide_prior(parameters, fixed)
     parameters = descend([likelihood], parameters, prior, tolerance=1e-3)
     prior = fitted_prior(parameters, *total_slope([likelihood], parameters), fixed)

@@ -13,9 +13,9 @@ from ..solver.newton import Slope
 from ..solver.sparse_matrix import Block
 from .mean_field import Batch
 from .residuals import score_moments
-from .surveys import FLOOR, Observed, Survey, Task
 from .tile_windows import Window, pair_windows, triple_windows
 from .window_derivatives import differentiate_window
+from .window_scheme import FLOOR, Observed, ScoreStatistics, ScoreTask
 
 
 class _Divisor(NamedTuple):
@@ -31,7 +31,7 @@ class _Divisor(NamedTuple):
         return (values.reshape(-1, len(self.sums)) @ self.sums).reshape(values.shape)
 
 
-class _Cells(NamedTuple):
+class _WindowCells(NamedTuple):
     """For each setting and outcome: its probability, that of each divisor, the slope of the loss
     by it, and the root of its weight in the Fisher matrix."""
 
@@ -42,7 +42,7 @@ class _Cells(NamedTuple):
 
 
 class ExactWindows:
-    """A ``surveys.Scheme``."""
+    """A ``WindowScheme``."""
 
     is_exact = True
 
@@ -75,9 +75,9 @@ class ExactWindows:
             total += np.sum(own.weights * counts * np.log(ratio))
         return float(total)
 
-    def survey(self, task: Task) -> tuple[Slope, Survey]:
+    def scores(self, task: ScoreTask) -> tuple[Slope, ScoreStatistics]:
         directions = task.directions
-        survey = task.blank_survey()
+        statistics = task.blank_statistics()
         blocks = []
         within: dict[tuple[int, int], np.ndarray] = {}
         by_brick: dict[int, np.ndarray] = {}
@@ -95,21 +95,23 @@ class ExactWindows:
             where = [directions.columns[owner] for owner in found.by_terms]
             columns = np.concatenate([*where, *directions.spam_columns[list(window.sites)]])
             by_setting, root = self._project(number, cells, *found.by_terms.values(), found.by_spam)
-            survey.by_fold[:, columns] += task.in_fold @ by_setting
+            statistics.by_fold[:, columns] += task.in_fold @ by_setting
             blocks.append(Block(columns, root @ root.T))
             if task.is_thorough:
                 information = _information(root, cells)
-                survey.by_trend[..., columns] += task.trend_moments(by_setting, information)
+                statistics.by_trend[..., columns] += task.trend_moments(by_setting, information)
                 by_setting, root = self._project(number, cells, found.far_rotations)
-                survey.far_rotations[number] = score_moments(by_setting, _information(root, cells))
+                statistics.far_rotations[number] = score_moments(
+                    by_setting, _information(root, cells)
+                )
                 for owner, by in found.weighted.items():
                     by_brick[owner] = by_brick.get(owner, 0) + by
-        survey.unused_terms = {
+        statistics.unused_terms = {
             place: task.unused_scores(place, by) for place, by in by_brick.items()
         }
-        return Slope(survey.by_fold.sum(axis=0), blocks), survey
+        return Slope(statistics.by_fold.sum(axis=0), blocks), statistics
 
-    def _cells(self, window: int, observed: Observed) -> _Cells:
+    def _cells(self, window: int, observed: Observed) -> _WindowCells:
         floored = observed.predicted + FLOOR
         shots = observed.shots
         counts = observed.counts + FLOOR * shots
@@ -119,10 +121,12 @@ class ExactWindows:
         by_divisor = (d.power * d.of(counts) / p for d, p in zip(divisors, given, strict=True))
         slopes = weights * (sum(by_divisor) - counts / floored)
         # Counts that the model thinks rare must stiffen it, or a step overshoots.
-        return _Cells(floored, given, slopes, np.sqrt(weights * (shots * floored + counts) / 2))
+        return _WindowCells(
+            floored, given, slopes, np.sqrt(weights * (shots * floored + counts) / 2)
+        )
 
     def _project(
-        self, window: int, cells: _Cells, *jacobians: np.ndarray
+        self, window: int, cells: _WindowCells, *jacobians: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each setting's gradient, and a root of the Fisher matrix, from ``(s, k, z)`` parts."""
         shape = (sum(part.shape[1] for part in jacobians), *cells.slopes.shape)
@@ -163,7 +167,7 @@ class ExactWindows:
                     parts[joint] += (probabilities @ rest @ rest.T)[:, None] * (missed @ own.T)
 
 
-def _information(root: np.ndarray, cells: _Cells) -> np.ndarray:
+def _information(root: np.ndarray, cells: _WindowCells) -> np.ndarray:
     """The diagonal of each setting's Fisher matrix, ``(settings, terms)``."""
     by_setting = root.reshape(-1, *cells.slopes.shape)
     return np.einsum("ksz,ksz->sk", by_setting, by_setting)

@@ -1,10 +1,9 @@
 """The states of settings that apply a layer once."""
 
 import numpy as np
-from qiskit import QuantumCircuit
 
-from ...channels.layer import layer_bricks
 from ...channels.spam import SPAM
+from ...layers import Layer
 from ...numerics.mps import evolving_products
 from ...tomography.rotations import FRAME_PTMS
 from ...tomography.settings import Settings
@@ -18,7 +17,7 @@ def input_states(settings: Settings, spam: SPAM) -> np.ndarray:
     return (FRAME_PTMS[frames] @ prepared[..., None])[..., 0]
 
 
-def evolved_states(states: np.ndarray, layer: QuantumCircuit) -> list[np.ndarray]:
+def evolved_states(states: np.ndarray, layer: Layer) -> list[np.ndarray]:
     """The ideal layer applied to product states, as MPS tensors ``(settings, s, i, t)``."""
-    *_, tensors = evolving_products(states, layer_bricks(layer))
+    *_, tensors = evolving_products(states, layer.bricks)
     return tensors

@@ -18,9 +18,9 @@ from ...numerics.pauli import COMMUTATION, LETTERS, STATES, pauli_basis
 from ...numerics.tile_kernels import Trail, combine_responses, follow_back, respond, weigh_responses
 from ...numerics.tile_pairs import Circuits, TilePairs, as_pair
 from .mean_field import Batch
-from .surveys import Directions
 from .tile_windows import Window
 from .window_derivatives import far_paulis
+from .window_scheme import Directions
 
 # A derivative has entries near 1, and more that are as small as the noise. Those on the diagonal
 # add up over twirled repeats, and are kept whatever their size. The others are kept above this.

@@ -5,7 +5,7 @@ the exact windows. Derivatives merely weigh the residuals, so their errors cost 
 and add no bias.
 
 The Fisher matrix then has a block for each tile and for each joint, and stays sparse. It lacks the
-correlations between the blocks, which ``Survey.shaken`` supplies to the error bars.
+correlations between the blocks, which a wild bootstrap supplies to the error bars.
 
 Index legend: s setting; k term; a, b outcomes of two tiles.
 """
@@ -23,8 +23,8 @@ from ..solver.sparse_matrix import Block
 from .lattice_derivatives import Derivatives, differentiate_lattice
 from .mean_field import Batch
 from .residuals import score_moments
-from .surveys import FLOOR, Observed, Survey, Task
 from .tile_windows import Window
+from .window_scheme import FLOOR, Observed, ScoreStatistics, ScoreTask
 
 # Counts added to a cell's variance. A covariance is far from Gaussian in emptier cells.
 _LEAST_COUNTS = 0.5
@@ -33,15 +33,15 @@ _SLACK = 0.05
 
 
 class _Cells(NamedTuple):
-    """For each setting and outcome: the loss's slope, its curvature, and the shaken slope."""
+    """For each setting and outcome: the loss's slope, its curvature, and the bootstrap's slope."""
 
     slopes: np.ndarray
     curvatures: np.ndarray
-    shaken: np.ndarray | None
+    bootstrap: np.ndarray | None
 
 
 class LatticeWindows:
-    """A ``surveys.Scheme``. Its windows are the tiles, and then the pairs of them."""
+    """A ``WindowScheme``. Its windows are the tiles, and then the pairs of them."""
 
     is_exact = False
 
@@ -89,12 +89,12 @@ class LatticeWindows:
         variances = np.maximum(reference.reshape(shape), 0) + _LEAST_COUNTS / shots
         curvatures = weights * (shots - 1) / variances
         slopes = curvatures * (_connected(own.predicted.reshape(shape)) - measured)
-        if own.shaken is None:
+        if own.bootstrap is None:
             return _Cells(slopes, curvatures, None)
-        change = _connected_change(own.shaken.reshape(shape) / shots, *_marginals(frequencies))
+        change = _connected_change(own.bootstrap.reshape(shape) / shots, *_marginals(frequencies))
         return _Cells(slopes, curvatures, curvatures / np.sqrt(weights) * change)
 
-    def survey(self, task: Task) -> tuple[Slope, Survey]:
+    def scores(self, task: ScoreTask) -> tuple[Slope, ScoreStatistics]:
         observed = task.observed
         count = len(self._used)
         cells = [_tile_cells(own) for own in observed[:count]]
@@ -105,9 +105,9 @@ class LatticeWindows:
         found = differentiate_lattice(
             batch, _layer(batch), _circuits(batch), task.directions, self.windows[count:], slopes
         )
-        survey = task.blank_survey()
+        statistics = task.blank_statistics()
         size = task.directions.size
-        by_setting, information, shaken = np.zeros((3, len(batch.settings), size))
+        by_setting, information, bootstrap = np.zeros((3, len(batch.settings), size))
         blocks = []
         for number, own in enumerate(cells):
             columns, jacobian = self._jacobian(task, found, number)
@@ -115,19 +115,19 @@ class LatticeWindows:
             root = (flat * np.sqrt(_by_outcome(own.curvatures))).reshape(len(flat), -1)
             blocks.append(Block(columns, root @ root.T))
             by_setting[:, columns] += np.einsum("kzs,zs->sk", flat, _by_outcome(own.slopes))
-            if own.shaken is not None:
+            if own.bootstrap is not None:
                 information[:, columns] += (root**2).reshape(flat.shape).sum(axis=1).T
-                shaken[:, columns] += np.einsum("kzs,zs->sk", flat, _by_outcome(own.shaken))
-        survey.by_fold = task.in_fold @ by_setting
+                bootstrap[:, columns] += np.einsum("kzs,zs->sk", flat, _by_outcome(own.bootstrap))
+        statistics.by_fold = task.in_fold @ by_setting
         if task.is_thorough:
-            survey.by_trend = task.trend_moments(by_setting, information)
-            survey.shaken = [shaken.astype(np.float32)]
-            self._try_other_terms(task, found, cells, survey)
+            statistics.by_trend = task.trend_moments(by_setting, information)
+            statistics.bootstrap = [bootstrap.astype(np.float32)]
+            self._try_other_terms(task, found, cells, statistics)
         slack = _SLACK * sum(map(len, task.directions.columns))
-        return Slope(by_setting.sum(axis=0), blocks, slack=slack), survey
+        return Slope(by_setting.sum(axis=0), blocks, slack=slack), statistics
 
     def _jacobian(
-        self, task: Task, found: Derivatives, number: int
+        self, task: ScoreTask, found: Derivatives, number: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values that a window's cells depend on, and the derivatives ``(k, a, [b], s)``."""
         tiling, directions = self.tiling, task.directions
@@ -174,10 +174,14 @@ class LatticeWindows:
         return tiles, pairs
 
     def _try_other_terms(
-        self, task: Task, found: Derivatives, cells: Sequence[_Cells], survey: Survey
+        self,
+        task: ScoreTask,
+        found: Derivatives,
+        cells: Sequence[_Cells],
+        statistics: ScoreStatistics,
     ) -> None:
         for place, by_entry in enumerate(found.weighted):
-            survey.unused_terms[place] = task.unused_scores(place, by_entry)
+            statistics.unused_terms[place] = task.unused_scores(place, by_entry)
         for number, changes in enumerate(found.far_rotations, len(self._used)):
             a, b = pair = self.windows[number].tiles
             parts = [
@@ -190,7 +194,7 @@ class LatticeWindows:
                 flat = jacobian.reshape(len(jacobian), *_by_outcome(own.slopes).shape)
                 slopes += np.einsum("kzs,zs->sk", flat, _by_outcome(own.slopes))
                 information += np.einsum("kzs,zs->sk", flat**2, _by_outcome(own.curvatures))
-            survey.far_rotations[number] = score_moments(slopes, information)
+            statistics.far_rotations[number] = score_moments(slopes, information)
 
 
 def _tile_cells(own: Observed) -> _Cells:
@@ -200,8 +204,8 @@ def _tile_cells(own: Observed) -> _Cells:
     slopes = own.weights * (own.shots - counts / floored)
     # Counts that the model thinks rare must stiffen it, or a step overshoots.
     curvatures = own.weights * (own.shots * floored + counts) / (2 * floored**2)
-    shaken = None if own.shaken is None else np.sqrt(own.weights) * own.shaken / floored
-    return _Cells(slopes, curvatures, shaken)
+    bootstrap = None if own.bootstrap is None else np.sqrt(own.weights) * own.bootstrap / floored
+    return _Cells(slopes, curvatures, bootstrap)
 
 
 def _layer(batch: Batch) -> TilePairs:

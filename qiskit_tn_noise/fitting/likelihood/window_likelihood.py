@@ -11,7 +11,6 @@ from functools import cache, cached_property, reduce
 import numpy as np
 
 from ...channels.generators import all_terms, generators
-from ...channels.layer import sheet_bricks, sheet_tiling
 from ...channels.parameters import Parameters, Slot
 from ...channels.spam import SPAM
 from ...numerics.threads import thread_map
@@ -22,8 +21,16 @@ from .exact_windows import ExactWindows
 from .lattice_windows import LatticeWindows
 from .mean_field import Batch
 from .residuals import pearson
-from .surveys import FLOOR, Directions, Observed, Scheme, Survey, Task, add_surveys
 from .tile_windows import triple_windows
+from .window_scheme import (
+    FLOOR,
+    Directions,
+    Observed,
+    ScoreStatistics,
+    ScoreTask,
+    WindowScheme,
+    add_scores,
+)
 
 # Weights whose logarithms move by less than this in a step no longer follow a bad start.
 _SETTLED_WEIGHTS = 0.3
@@ -38,7 +45,7 @@ def is_lattice(data: TomographyData) -> bool:
     """Whether the graph is too large and too far from a chain for exact derivatives."""
     if data.graph.is_chain:
         return False
-    tilings = (sheet_tiling(layer, data.graph) for layer in data.layers)
+    tilings = (layer.tiling(data.graph) for layer in data.frozen_layers)
     return any(len(triple_windows(tiling)) > _MOST_TRIPLES for tiling in tilings)
 
 
@@ -58,9 +65,11 @@ class WindowLikelihood:
         executor: Executor | None = None,
     ) -> None:
         self.data, self.layer, self.folds = data, layer, folds
-        self.tiling = sheet_tiling(data.layers[layer], data.graph)
-        self.tiles = sheet_bricks(data.layers[layer], data.graph)
-        self.scheme: Scheme = (LatticeWindows if is_lattice(data) else ExactWindows)(self.tiling)
+        self.tiling = data.frozen_layers[layer].tiling(data.graph)
+        self.tiles = data.frozen_layers[layer].tile_bricks(data.graph)
+        self.scheme: WindowScheme = (LatticeWindows if is_lattice(data) else ExactWindows)(
+            self.tiling
+        )
         self.windows = self.scheme.windows
         self.counts = [data.shots.histogram(window.sites) for window in self.windows]
         self.max_depth = int(data.depths.max())
@@ -69,7 +78,7 @@ class WindowLikelihood:
         self._weights = np.ones((len(self.windows), len(data), 1))
         self._predicted: tuple[Parameters, int, list[np.ndarray]] | None = None
         self._reference: list[np.ndarray] | None = None
-        self._surveyed: tuple[Parameters, int, Slope, Survey] | None = None
+        self._scored: tuple[Parameters, int, Slope, ScoreStatistics] | None = None
 
     def slots(self, parameters: Parameters) -> list[int]:
         return [index for index, slot in enumerate(parameters.slots) if slot.layer == self.layer]
@@ -136,11 +145,13 @@ class WindowLikelihood:
         return bool(np.abs(np.log(self._weights / before)).max() < _SETTLED_WEIGHTS)
 
     def slope(self, parameters: Parameters, refresh: bool) -> Slope:
-        return self.survey(parameters, thorough=False)[0]
+        return self.scores(parameters, thorough=False)[0]
 
-    def survey(self, parameters: Parameters, *, thorough: bool = True) -> tuple[Slope, Survey]:
+    def scores(
+        self, parameters: Parameters, *, thorough: bool = True
+    ) -> tuple[Slope, ScoreStatistics]:
         """The slope and, if ``thorough``, the scores of terms that the model lacks."""
-        last = self._surveyed
+        last = self._scored
         if (
             last
             and last[:2] == (parameters, self.max_depth)
@@ -152,20 +163,22 @@ class WindowLikelihood:
         directions = self._directions(parameters, thorough)
         arrays = [self.counts, predicted, self._weights]
         if thorough and not self.scheme.is_exact:
-            arrays.append(self._shaken)
+            arrays.append(self._bootstrap_counts)
         in_fold = np.eye(self.folds.max() + 1)[self.folds].T
         trends = _time_trends(self.data.depths)
 
-        def tasks() -> Iterator[Task]:
+        def tasks() -> Iterator[ScoreTask]:
             for rows, batch in self.batches(self.noise(parameters), parameters.spam()):
                 observed = [Observed(*(x[rows] for x in own)) for own in zip(*arrays, strict=True)]
-                yield Task(batch, observed, directions, in_fold[:, rows], trends[:, rows])
+                yield ScoreTask(batch, observed, directions, in_fold[:, rows], trends[:, rows])
 
-        slope, survey = reduce(add_surveys, thread_map(self.scheme.survey, tasks(), self._executor))
+        slope, statistics = reduce(
+            add_scores, thread_map(self.scheme.scores, tasks(), self._executor)
+        )
         slots = self.slots(parameters)
-        survey.unused_terms = {slots[place]: s for place, s in survey.unused_terms.items()}
-        self._surveyed = (parameters, self.max_depth, slope._replace(settled=settled), survey)
-        return self._surveyed[2:]
+        statistics.unused_terms = {slots[place]: s for place, s in statistics.unused_terms.items()}
+        self._scored = (parameters, self.max_depth, slope._replace(settled=settled), statistics)
+        return self._scored[2:]
 
     def _directions(self, parameters: Parameters, thorough: bool) -> Directions:
         own = self._own_slots(parameters)
@@ -188,8 +201,8 @@ class WindowLikelihood:
         )
 
     @cached_property
-    def _shaken(self) -> list[np.ndarray]:
-        """``Observed.shaken``: every shot gets a random sign, the same in all windows."""
+    def _bootstrap_counts(self) -> list[np.ndarray]:
+        """``Observed.bootstrap``: every shot gets a random sign, the same in all windows."""
         shots = self.data.shots
         counts = shots.weights()
         signs = 2 * np.random.default_rng(0).binomial(counts, 0.5) - counts

@@ -7,16 +7,17 @@ misfit nor its huge rates can then pull on its neighbours.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from ...channels.findings import Finding, FindingKind
 from ...channels.generators import family
-from ...channels.layer import layer_bricks
 from ...channels.parameters import SPAM_TERMS, Parameters, Slot
+from ...channels.profile import NoiseProfile
 from ...channels.spam import SPAM
 from ...numerics.bricks import Brick
 from ...numerics.graph import Sites
@@ -63,7 +64,7 @@ class DeadParts(NamedTuple):
             own = settings_of(data, layer)
             depth = data.depths[own].min()
             shallowest = data.select(own[data.depths[own] == depth])
-            for gate in (gate for gate in layer_bricks(data.layers[layer]) if gate.width == 2):
+            for gate in (gate for gate in data.frozen_layers[layer].bricks if gate.width == 2):
                 limit = _SURVIVAL_BESIDE_A_DEAD_QUBIT if set(gate.sites) & set(sites) else usual
                 count += 1
                 if _most_survival(shallowest, gate, contrasts) < limit**depth:
@@ -72,30 +73,25 @@ class DeadParts(NamedTuple):
             return cls()
         return cls(sites, gates)
 
-    def details(self, qubits: Sequence[int]) -> dict[str, Any]:
-        """The entries of ``FitReport.details``."""
-        found = {
-            "dead_qubits": [qubits[site] for site in self.sites],
-            "dead_gates": [[layer, qubits[a], qubits[b]] for layer, (a, b) in self.gates],
-        }
-        return {name: parts for name, parts in found.items() if parts}
-
     @classmethod
-    def from_details(cls, details: Mapping[str, Any], qubits: Sequence[int]) -> DeadParts:
-        return cls(
-            [qubits.index(qubit) for qubit in details.get("dead_qubits", ())],
-            [(k, (qubits.index(a), qubits.index(b))) for k, a, b in details.get("dead_gates", ())],
-        )
+    def of(cls, profile: NoiseProfile) -> DeadParts:
+        """Those that the profile's fit found."""
+        sites, gates = [], []
+        for finding in () if profile.report is None else profile.report.findings:
+            if finding.is_dead:
+                place = tuple(map(profile.physical_qubits.index, finding.places[0]))
+                if finding.layer is None:
+                    sites.append(place[0])
+                else:
+                    gates.append((finding.layer, place))
+        return cls(sites, gates)
 
-    def sentence(self, qubits: Sequence[int]) -> str:
-        """What to tell the user; empty if nothing is dead."""
-        couplers = sorted({(qubits[a], qubits[b]) for _, (a, b) in self.gates})
-        named = [f"the qubits {[qubits[site] for site in self.sites]}"] * bool(self.sites)
-        named += [f"the couplers {couplers}"] * bool(couplers)
-        return " and ".join(named) and (
-            f"Dead: {' and '.join(named)}. The rest is fitted without them, and a value that "
-            "depends on them cannot be mitigated."
-        )
+    def findings(self, qubits: Sequence[int]) -> list[Finding]:
+        """``qubits`` are the physical qubits of all sites."""
+        found = [Finding(FindingKind.DEAD_QUBIT, None, ((qubits[site],),)) for site in self.sites]
+        for layer, (first, second) in self.gates:
+            found.append(Finding(FindingKind.DEAD_GATE, layer, ((qubits[first], qubits[second]),)))
+        return found
 
     def scrambled(self, data: TomographyData) -> TomographyData:
         """The data with coin flips for the outcomes that the dead parts erase."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...channels.parameters import Parameters
 from ...tomography.data import TomographyData
-from ..diagnostics.findings import Findings
+from ..diagnostics.fit_quality import FitQuality
 from ..diagnostics.goodness import Verdict
 from ..diagnostics.held_out import FOLDS
 from ..diagnostics.local_checks import check_calibration, check_convergence
@@ -19,9 +19,9 @@ from ..solver.layout import with_terms
 from ..solver.newton import ROUGH, Likelihood, descend, moved, newton_step, total_slope
 from ..solver.priors import (
     COVARIANCE_RANK,
-    Fixed,
+    FixedPriors,
+    GradientCovariance,
     Prior,
-    Scatter,
     covariance_factor,
     fitted_prior,
     wide_prior,
@@ -33,7 +33,7 @@ from .dead_parts import DeadParts
 _ROUNDS_OF_TERMS = 3
 
 
-class Model(Protocol):
+class LocalModel(Protocol):
     """The local model of some kind of layer, with the likelihood of the layers' data.
 
     Attributes:
@@ -60,11 +60,11 @@ class Model(Protocol):
     def check(self, verdict: Verdict, fitted: Parameters, without: Sequence[Parameters]) -> None:
         """Test each fold against the parameters that were found ``without`` it."""
 
-    def error_scale(self, findings: Findings) -> float:
+    def error_scale(self, quality: FitQuality) -> float:
         """Make the Fisher matrix fit for error bars, and return a factor on their variances."""
 
-    def shaken_gradients(self, parameters: Parameters) -> list[np.ndarray]:
-        """Rows whose squares sum to the gradient's covariance, unless that is the Fisher matrix."""
+    def bootstrap_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+        """Wild bootstrap draws of the gradient; none if its covariance is the Fisher matrix."""
 
     def after_layers(self, parameters: Parameters) -> Parameters:
         """The same noise as channels that follow the ideal layers."""
@@ -74,10 +74,14 @@ class Fitter:
     """The most likely parameters of a model, under a prior that is fitted along with them."""
 
     def __init__(
-        self, data: TomographyData, model: Model, on_step: Callable[[], object], dead: DeadParts
+        self,
+        data: TomographyData,
+        model: LocalModel,
+        on_step: Callable[[], object],
+        dead: DeadParts,
     ) -> None:
-        self._dead = dead
-        self._data = data
+        self.dead = dead
+        self.data = data
         self._model = model
         self._on_step = on_step
         self._detectors = DetectorLikelihood(data) if model.start.fixed_spam is None else None
@@ -102,18 +106,18 @@ class Fitter:
         self._gradient, self._fisher = total_slope(self._parts, self.parameters, refresh)
 
     @property
-    def _fixed(self) -> Fixed:
-        held = self._dead.held(self.parameters)
+    def _fixed(self) -> FixedPriors:
+        held = self.dead.held(self.parameters)
         if self._detectors is not None:
             held |= self._detectors.unseen(self.parameters)
-        return Fixed(held)
+        return FixedPriors(held)
 
     def _fitted_prior(self, gradient: np.ndarray, fisher: SparseMatrix) -> Prior:
         return fitted_prior(self.parameters, gradient, fisher, self._fixed)
 
     def _descend(self, prior: Prior, tolerance: float) -> None:
         def on_step(loss: float) -> None:
-            self.history.append(loss / self._data.num_shots)
+            self.history.append(loss / self.data.num_shots)
             self._on_step()
 
         self.parameters = descend(
@@ -132,37 +136,40 @@ class Fitter:
             results.append(moved(self.parameters, step))
         return results
 
+    @cached_property
     def verdict(self) -> Verdict:
-        verdict = Verdict(self._data.physical_qubits, dead_gates=self._dead.gates)
+        verdict = Verdict(self.data.physical_qubits, dead_gates=self.dead.gates)
         check_convergence(verdict, self.parameters, self._gradient, self._fisher, self._prior)
         self._model.check(verdict, self.parameters, self.without_folds)
-        check_shot_order(verdict, self._data)
+        check_shot_order(verdict, self.data)
         if self._detectors is not None:
-            calibration = self._data.select(self._data.depths == 0)
+            calibration = self.data.select(self.data.depths == 0)
             check_calibration(verdict, calibration, self.parameters.spam())
         return verdict
 
-    def with_covariance(
-        self, findings: Findings, rng: np.random.Generator, rank: int = COVARIANCE_RANK
-    ) -> Parameters:
+    @cached_property
+    def quality(self) -> FitQuality:
+        return self.verdict.quality()
+
+    def with_covariance(self, rng: np.random.Generator, rank: int = COVARIANCE_RANK) -> Parameters:
         """The parameters of the profile."""
-        weight = 1 / self._model.error_scale(findings)
+        weight = 1 / self._model.error_scale(self.quality)
         gradient, fisher = total_slope(self._parts, self.parameters, refresh=False)
-        scatter = self._scatter(rng)
+        of_gradient = self._gradient_covariance(rng)
         factor = covariance_factor(
             self.parameters,
             gradient * weight,
             fisher * weight,
             self._fixed,
             rng,
-            scatter,
+            of_gradient,
             rank,
         )
         return self._model.after_layers(replace(self.parameters, factor=factor))
 
-    def _scatter(self, rng: np.random.Generator) -> Scatter | None:
+    def _gradient_covariance(self, rng: np.random.Generator) -> GradientCovariance | None:
         """The covariance of the gradient, unless it is the Fisher matrix."""
-        if not (rows := self._model.shaken_gradients(self.parameters)):
+        if not (rows := self._model.bootstrap_gradients(self.parameters)):
             return None
         calibration = self._detectors.slope(self.parameters, True).blocks if self._detectors else []
-        return Scatter(np.concatenate(rows), calibration)
+        return GradientCovariance(np.concatenate(rows), calibration)

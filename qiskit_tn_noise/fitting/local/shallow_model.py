@@ -12,9 +12,9 @@ from qiskit import QuantumCircuit
 from scipy.linalg import schur
 
 from ...channels.generators import all_terms
-from ...channels.layer import layer_bricks
 from ...channels.parameters import Parameters, Slot
 from ...channels.spam import SPAM
+from ...layers import Layer
 from ...numerics import mpo
 from ...numerics.bricks import Brick, embed
 from ...numerics.graph import Graph
@@ -22,7 +22,7 @@ from ...numerics.light_cone import LightCone
 from ...numerics.lpdo import kraus_operators
 from ...numerics.pauli import pauli_basis
 from ...tomography.data import TomographyData
-from ..diagnostics.findings import Findings
+from ..diagnostics.fit_quality import FitQuality, reduced_chi_squared
 from ..diagnostics.goodness import Verdict, too_few_to_hold_out
 from ..diagnostics.held_out import HeldOut, folds_of, settings_of
 from ..likelihood.shallow_likelihood import NoisyGate, ShallowLikelihood
@@ -39,7 +39,7 @@ _FINE_ROWS_PER_PARAMETER = 30
 
 
 class ShallowModel:
-    """A ``fitter.Model``, with or without noise ``within`` the layers."""
+    """A ``fitter.LocalModel``, with or without noise ``within`` the layers."""
 
     tolerance = 1e-2
     is_fisher_sampled = True
@@ -47,7 +47,7 @@ class ShallowModel:
     def __init__(
         self, data: TomographyData, model: str, spam: SPAM | None, *, within: bool
     ) -> None:
-        self.start, self._programs = shallow_model(data.layers, model, spam, within=within)
+        self.start, self._programs = shallow_model(data.frozen_layers, model, spam, within=within)
         self._layers = []
         for index, steps in enumerate(self._programs):
             own = data.select(settings_of(data, index))
@@ -92,22 +92,22 @@ class ShallowModel:
                 for cone, *arrays in zip(layer.cones, layer.counts, predicted, strict=True):
                     verdict.compare_own(held_out.layer, cone.window, layer.data.depths, *arrays)
 
-    def error_scale(self, findings: Findings) -> float:
+    def error_scale(self, quality: FitQuality) -> float:
         """The variances of a bad fit grow with the scatter of its data."""
         for layer in self._layers:
             layer.damping = 0
-        return max(1.0, findings.reduced_chi_squared or 1) if findings.problems else 1.0
+        return max(1.0, reduced_chi_squared(quality.checks) or 1) if quality.problems else 1.0
 
-    def shaken_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+    def bootstrap_gradients(self, parameters: Parameters) -> list[np.ndarray]:
         return []
 
     def after_layers(self, parameters: Parameters) -> Parameters:
         return after_layers(parameters, self._programs)
 
 
-def split_gates(layer: QuantumCircuit) -> tuple[list[Brick], list[Brick]]:
+def split_gates(layer: Layer) -> tuple[list[Brick], list[Brick]]:
     """The gates that others come after, in time order, and the last sheet."""
-    gates = layer_bricks(layer)
+    gates = layer.bricks
     latest = {site: index for index, gate in enumerate(gates) for site in gate.sites}
     is_last = [all(latest[site] == k for site in gate.sites) for k, gate in enumerate(gates)]
     inner = [gate for gate, last in zip(gates, is_last, strict=True) if not last]
@@ -115,7 +115,7 @@ def split_gates(layer: QuantumCircuit) -> tuple[list[Brick], list[Brick]]:
 
 
 def shallow_model(
-    layers: Sequence[QuantumCircuit], model: str, spam: SPAM | None, *, within: bool
+    layers: Sequence[Layer], model: str, spam: SPAM | None, *, within: bool
 ) -> tuple[Parameters, list[list[NoisyGate]]]:
     """Starting parameters and each layer's steps, with or without noise ``within`` the layer."""
     width = layers[0].num_qubits
@@ -125,10 +125,10 @@ def shallow_model(
         for gate in last:
             if gate.width == 2:
                 outline.cz(*gate.sites)
-    sheets = initial_parameters(Graph.path(width), outlines, model, spam)
+    sheets = initial_parameters(Graph.path(width), list(map(Layer, outlines)), model, spam)
     pair = QuantumCircuit(2)
     pair.cz(0, 1)
-    template = initial_parameters(Graph.path(2), [pair], model, SPAM.ideal(2))
+    template = initial_parameters(Graph.path(2), [Layer(pair)], model, SPAM.ideal(2))
     slots = list(sheets.slots)
     programs = []
     for index, (inner, last) in enumerate(parts):
@@ -151,7 +151,7 @@ def shallow_model(
     return replace(sheets, slots=tuple(slots), values=values, factor=blank), programs
 
 
-def require_shallow(layer: QuantumCircuit) -> None:
+def require_shallow(layer: Layer) -> None:
     """Refuse a layer whose light cones are too large to contract."""
     _, (steps,) = shallow_model([layer], "pauli", SPAM.ideal(layer.num_qubits), within=False)
     for sites in windows(layer.num_qubits):

@@ -11,7 +11,7 @@ from ...channels.parameters import Parameters
 from ...channels.spam import SPAM
 from ...tomography.data import TomographyData
 from ..diagnostics.crosstalk import check_three_site_rotations
-from ..diagnostics.findings import Findings
+from ..diagnostics.fit_quality import FitQuality
 from ..diagnostics.goodness import Verdict
 from ..diagnostics.held_out import applied_layers, folds_of, layer_data
 from ..diagnostics.local_checks import check_drift, check_layer, check_own_data
@@ -32,7 +32,7 @@ _DEPTH_GROWTH = 4
 
 
 class SheetModel:
-    """A ``fitter.Model``."""
+    """A ``fitter.LocalModel``."""
 
     tolerance = 2e-3
     is_fisher_sampled = False
@@ -41,7 +41,7 @@ class SheetModel:
         self, data: TomographyData, model: str, spam: SPAM | None, executor: Executor | None = None
     ) -> None:
         self._takes_dissipation = model == "local"
-        self.start = initial_parameters(data.graph, data.layers, model, spam)
+        self.start = initial_parameters(data.graph, data.frozen_layers, model, spam)
         self._layers = []
         self.parts: list[Likelihood] = []
         for layer in applied_layers(data):
@@ -68,7 +68,7 @@ class SheetModel:
     def wanted_terms(self, parameters: Parameters) -> dict[int, list[str]]:
         unused = {}
         for windows in self._layers:
-            unused.update(windows.survey(parameters)[1].unused_terms)
+            unused.update(windows.scores(parameters)[1].unused_terms)
         candidates = sum(len(total) for total, _ in unused.values())
         entry_score = max(_ENTRY_SCORE, -ndtri(_FALSE_ENTRIES / candidates))
         found = {}
@@ -83,24 +83,26 @@ class SheetModel:
         return found
 
     def fold_gradients(self, parameters: Parameters) -> list[np.ndarray]:
-        return [windows.survey(parameters)[1].by_fold for windows in self._layers]
+        return [windows.scores(parameters)[1].by_fold for windows in self._layers]
 
     def check(self, verdict: Verdict, fitted: Parameters, without: Sequence[Parameters]) -> None:
         for windows in self._layers:
-            _, survey = windows.survey(fitted)
+            _, statistics = windows.scores(fitted)
             per_window = len(fitted.values) / len(self._layers) / len(windows.windows)
             models = [(windows.noise(values), values.spam()) for values in without]
             check_layer(verdict, windows, models, fitted=per_window)
             check_own_data(verdict, windows, fitted)
-            check_three_site_rotations(verdict, windows, survey)
-            check_drift(verdict, windows.layer, fitted, survey)
+            check_three_site_rotations(verdict, windows, statistics)
+            check_drift(verdict, windows.layer, fitted, statistics)
 
-    def error_scale(self, findings: Findings) -> float:
+    def error_scale(self, quality: FitQuality) -> float:
         """The windows' weights allow for scatter already, place by place."""
         return 1.0
 
-    def shaken_gradients(self, parameters: Parameters) -> list[np.ndarray]:
-        return [rows for windows in self._layers for rows in windows.survey(parameters)[1].shaken]
+    def bootstrap_gradients(self, parameters: Parameters) -> list[np.ndarray]:
+        return [
+            rows for windows in self._layers for rows in windows.scores(parameters)[1].bootstrap
+        ]
 
     def after_layers(self, parameters: Parameters) -> Parameters:
         return parameters

@@ -12,7 +12,7 @@ from ...channels.channel import Channel
 from ...channels.spam import SPAM
 from ...progress import progress_bar
 from ...tomography.data import TomographyData
-from ..diagnostics.findings import Findings
+from ..diagnostics.fit_quality import FitQuality
 from ..diagnostics.goodness import Verdict
 from ..diagnostics.held_out import HeldOut, advantage
 from ..local.local_fit import fit_local
@@ -59,7 +59,7 @@ class FreeLayer(NamedTuple):
     channel: Channel
     trace_error: float
     advantage: float | None
-    findings: Findings
+    quality: FitQuality
     history: dict[str, list[float]]
 
 
@@ -89,11 +89,11 @@ def fit_layer(task: LayerTask, watch: Callable[[Channel], object] | None = None)
         score = None if rival is None else advantage(rival, losses)
         # A free tensor has at most this many real parameters that change the channel.
         fitted = min(8 * lpdo.shape[1] ** 2 * lpdo.shape[4], 240) / len(train)
-        findings = _goodness(task, held_out, channel, fitted)
-        return FreeLayer(channel, trace_error, score, findings, dict(training.history)), losses
+        quality = _goodness(task, held_out, channel, fitted)
+        return FreeLayer(channel, trace_error, score, quality, dict(training.history)), losses
 
     with jax.enable_x64(), threadpool_limits(1), progress_bar("Training", task.progress) as bar:
-        likelihood = MPOLikelihood(data.layers[0], data.settings, data.shots, task.spam)
+        likelihood = MPOLikelihood(data.frozen_layers[0], data.settings, data.shots, task.spam)
         training = Training(likelihood, train, held, rng, on_record)
         if options.recipe == "paper":
             start = gaussian_start(data.num_qubits, options.bonds[0], options.kraus_dim, rng)
@@ -122,7 +122,7 @@ def fit_layer(task: LayerTask, watch: Callable[[Channel], object] | None = None)
             if improved or best is None:
                 best, best_losses = found, losses
             # On three sites, the first bond already leaves more freedom than any data can fix.
-            if not improved or not found.findings.suspects or data.num_qubits <= 3:
+            if not improved or not found.quality.suspects or data.num_qubits <= 3:
                 break
         assert best is not None
         return best
@@ -142,12 +142,12 @@ def nearest_free(channel: Channel, options: FreeOptions, seed: int | None) -> tu
     return as_channel(lpdo), trace_error
 
 
-def _goodness(task: LayerTask, held_out: HeldOut, channel: Channel, fitted: float) -> Findings:
+def _goodness(task: LayerTask, held_out: HeldOut, channel: Channel, fitted: float) -> FitQuality:
     """The held-out checks, and any further problem that shows only in all the settings."""
     found = []
     for part in (held_out, HeldOut.of(task.data, 0, channel, task.spam)):
         verdict = Verdict(task.data.physical_qubits)
         part.check(verdict, task.layer, fitted)
-        found.append(verdict.findings())
+        found.append(verdict.quality())
     of_held_out, of_all = found
     return replace(of_all, checks=of_held_out.checks) if of_all.problems else of_held_out

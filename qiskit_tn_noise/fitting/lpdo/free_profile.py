@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ...channels.channel import Channel
+from ...channels.findings import Finding, remark
 from ...channels.parameters import Parameters
 from ...channels.profile import NoiseProfile
-from ...channels.report import FitReport
+from ...channels.report import FitReport, with_findings
 from ...channels.spam import SPAM
 from ...errors import TNNoiseWarning
 from ...numerics import mpo
@@ -23,7 +24,7 @@ from .free_options import AUTO, TRACE_TOLERANCE, FreeOptions
 
 # The rows that sketch the added covariance, which gets a bar right to about 10%.
 _EXTRA_RANK = 64
-_ERROR_BARS = (
+_ERROR_BARS = remark(
     "Error bars and the list of errors come from the local fit. Its covariance is widened by the "
     "whole difference between that fit and the free LPDO, so the bars are on the large side."
 )
@@ -40,7 +41,7 @@ def fit_free(
     executor: Executor | None,
 ) -> NoiseProfile:
     """Replace every channel of the local fit by a free LPDO, trained under ``spam``."""
-    layers: dict[int, tuple[int, ...]] = dict.fromkeys(range(len(data.layers)), ())
+    layers: dict[int, tuple[int, ...]] = dict.fromkeys(range(len(data.frozen_layers)), ())
     found = _train(data, local.profile, layers, spam, options, seed, progress, executor)
     return _assemble(local, spam, found, options, [])
 
@@ -55,20 +56,16 @@ def escalate(
 ) -> NoiseProfile:
     """Free the layers whose local fit failed, and keep those that held-out settings prefer."""
     profile = local.profile
-    assert profile.report is not None
     layers: dict[int, tuple[int, ...]] = {}
-    for layer, site in local.findings.suspects:
+    for layer, site in local.quality.suspects:
         layers[layer] = (*layers.get(layer, ()), site)
     tried = _train(data, profile, layers, profile.spam, AUTO, seed, progress, executor)
     kept = {k: found for k, found in tried.items() if _is_better(found)}
-    notes = [
-        f"Layer {k}: a free LPDO was tried, but did not clearly predict held-out settings better."
-        for k in tried
-        if k not in kept
-    ]
+    no_better = "a free LPDO was tried, but did not clearly predict held-out settings better."
+    notes = [remark(no_better, layer) for layer in tried if layer not in kept]
     if kept:
         return _assemble(local, profile.spam, kept, AUTO, notes)
-    profile.report = replace(profile.report, notes=(*profile.report.notes, *notes))
+    profile.report = with_findings(local.report, [*local.report.findings, *notes])
     return profile
 
 
@@ -79,9 +76,8 @@ def recast(local: NoiseProfile, options: FreeOptions, seed: int | None) -> Noise
     moved = max(new.distance(old) for new, old in zip(channels, local.channels, strict=True))
     note = f"The checks are those of the local fit, which is a Delta of {moved:.1e} away."
     report = replace(
-        local.report,
+        with_findings(local.report, [*local.report.findings, remark(note), _ERROR_BARS]),
         model="lpdo",
-        notes=(*local.report.notes, note, _ERROR_BARS),
         details={**local.report.details, **_details(list(channels), max(errors))},
     )
     return _profile(local, dict(enumerate(channels)), local.spam, report)
@@ -101,11 +97,11 @@ def _train(
     progress: bool,
     executor: Executor | None,
 ) -> dict[int, FreeLayer]:
-    seeds = np.random.SeedSequence(seed or 0).spawn(len(data.layers))
+    seeds = np.random.SeedSequence(seed or 0).spawn(len(data.frozen_layers))
     tasks = []
     for layer, sites in suspects.items():
         own = data.select(settings_of(data, layer))
-        own.layers = [data.layers[layer]]
+        own.frozen_layers = [data.frozen_layers[layer]]
         own.settings.layer_indices[:] = 0
         show = progress and executor is None
         known = local.channels[layer]
@@ -121,28 +117,26 @@ def _assemble(
     spam: SPAM,
     found: Mapping[int, FreeLayer],
     options: FreeOptions,
-    notes: list[str],
+    notes: list[Finding],
 ) -> NoiseProfile:
-    old = local.profile.report
-    assert old is not None
+    old = local.report
     mended = [layer for layer, result in found.items() if _is_better(result)]
-    findings = local.findings.refitted({k: result.findings for k, result in found.items()}, mended)
+    quality = local.quality.refitted({k: result.quality for k, result in found.items()}, mended)
     history = {f"local_{name}": values for name, values in old.history.items()}
     for layer, result in found.items():
         suffix = f"_layer_{layer}" if len(found) > 1 else ""
         history.update({name + suffix: values for name, values in result.history.items()})
         if layer in mended:
-            notes.append(
-                f"Layer {layer}: the free LPDO predicts held-out settings better than the local "
-                f"model, by {result.advantage:.1f} standard errors."
+            text = (
+                "the free LPDO predicts held-out settings better than the local model, by "
+                f"{result.advantage:.1f} standard errors."
             )
+            notes.append(remark(text, layer))
     channels = {layer: result.channel for layer, result in found.items()}
     trace_error = max(result.trace_error for result in found.values())
     report = replace(
-        old,
+        quality.put_into(old, [*notes, _ERROR_BARS]),
         model="lpdo",
-        **findings.report_fields(),
-        notes=(*old.notes, *notes, _ERROR_BARS),
         history=history,
         details={
             **old.details,
@@ -179,7 +173,7 @@ def _profile(
     for layer, channel in channels.items():
         parameters = _widened(parameters, layer, local.channels[layer], channel)
     return NoiseProfile(
-        local.layers,
+        local.frozen_layers,
         [channels.get(layer, channel) for layer, channel in enumerate(local.channels)],
         spam=spam,
         physical_qubits=local.physical_qubits,

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numba import njit
-from qiskit import QuantumCircuit
 
-from ...channels.layer import layer_bricks
 from ...channels.spam import SPAM
 from ...errors import TNNoiseError
+from ...layers import Layer
 from ...numerics.mps import evolving_products
 from ...numerics.threads import thread_map
 from ...tomography.settings import Settings
@@ -44,15 +43,15 @@ class ShotBatch(NamedTuple):
     weights: np.ndarray  # (rows,)
 
 
-def has_small_states(layer: QuantumCircuit) -> bool:
+def has_small_states(layer: Layer) -> bool:
     """Whether the layer keeps every product state within a bond of ``MAX_STATE_BOND``."""
     # A state in general position is entangled as much as any.
     states = np.random.default_rng(0).standard_normal((1, layer.num_qubits, 4))
-    steps = evolving_products(states, layer_bricks(layer))
+    steps = evolving_products(states, layer.bricks)
     return all(max(t.shape[1] for t in tensors) <= MAX_STATE_BOND for tensors in steps)
 
 
-def require_small_states(layer: QuantumCircuit) -> None:
+def require_small_states(layer: Layer) -> None:
     if not has_small_states(layer):
         raise TNNoiseError(
             f"The layer is too deep for a free LPDO: it makes states of a bond above "
@@ -67,13 +66,13 @@ class MPOLikelihood:
     joined to :attr:`effects`. Both ends of the chain take the bond index 0.
     """
 
-    def __init__(self, layer: QuantumCircuit, settings: Settings, shots: Shots, spam: SPAM) -> None:
+    def __init__(self, layer: Layer, settings: Settings, shots: Shots, spam: SPAM) -> None:
         self.shots, self._bases = shots, settings.bases
         self.shots_per_setting = shots.per_setting()
         trace = np.tile(np.eye(4)[0], (spam.num_qubits, 1, 1))
         #: Shape ``(sites, e, 4)``.
         self.effects = np.concatenate([spam.povms.reshape(-1, 6, 4), trace], axis=1)
-        tensors = evolved_states(input_states(settings, spam), layer)
+        tensors = evolved_states(input_states(settings, spam), Layer.of(layer))  # TRANSITION
         self._bonds = np.array([1, *(tensor.shape[-1] for tensor in tensors)])
         self._states = np.concatenate([t.reshape(len(settings), -1) for t in tensors], axis=1)
         self._used = np.concatenate([t.any(axis=(0, 1)).ravel() for t in tensors])

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from qiskit import QuantumCircuit
 
+from ...channels.findings import CALIBRATION
 from ...channels.generators import all_terms, family, support
-from ...channels.layer import sheet_tiling
 from ...channels.parameters import SPAM_TERMS, Parameters, Slot
 from ...channels.spam import SPAM
+from ...layers import Layer
 from ...numerics.graph import Graph, Sites
 
 _SIGNED = ("rotation", "zz", "coupling", "tilt", "drift")
@@ -18,13 +18,13 @@ _START = {"pauli": 5e-4, "flip": 0.02}
 
 
 def initial_parameters(
-    graph: Graph, layers: Sequence[QuantumCircuit], model: str, spam: SPAM | None
+    graph: Graph, layers: Sequence[Layer], model: str, spam: SPAM | None
 ) -> Parameters:
     """For each layer, a brick on each tile of its sheet and then one on each joint."""
     num_qubits = graph.num_sites
     slots = []
     for index, layer in enumerate(layers):
-        tiling = sheet_tiling(layer, graph)
+        tiling = Layer.of(layer).tiling(graph)  # TRANSITION: layer.tiling(graph)
         slots += [Slot(index, tile, _terms(model, len(tile), False)) for tile in tiling.tiles]
         slots += [Slot(index, joint, _terms(model, 2, True)) for joint in tiling.joints]
     size = sum(len(slot.terms) for slot in slots) + (spam is None) * num_qubits * len(SPAM_TERMS)
@@ -87,11 +87,11 @@ def spam_indices(parameters: Parameters, sites: Sequence[int]) -> np.ndarray:
     return (starts[:, None] + np.arange(per_site)).ravel()
 
 
-def place_indices(parameters: Parameters) -> list[tuple[int | None, Sites, np.ndarray]]:
-    """The layer, sites and indices of each slot, and then of each detector, whose layer is None."""
+def place_indices(parameters: Parameters) -> list[tuple[int, Sites, np.ndarray]]:
+    """The layer, sites and indices of each slot, and then of each detector, as ``CALIBRATION``."""
     slots = zip(parameters.slots, parameters.spans, strict=True)
     sites = range(parameters.num_qubits)
     return [
         *((slot.layer, slot.sites, np.arange(span.start, span.stop)) for slot, span in slots),
-        *((None, (site,), spam_indices(parameters, [site])) for site in sites),
+        *((CALIBRATION, (site,), spam_indices(parameters, [site])) for site in sites),
     ]

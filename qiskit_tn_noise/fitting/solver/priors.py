@@ -45,7 +45,7 @@ class Prior(NamedTuple):
         return (values - self.means) / self.variances
 
 
-class Scatter(NamedTuple):
+class GradientCovariance(NamedTuple):
     """The covariance of a loss's gradient, as ``rows.T @ rows`` plus some blocks."""
 
     rows: np.ndarray
@@ -62,7 +62,7 @@ class Scatter(NamedTuple):
         return draws
 
 
-class Fixed(NamedTuple):
+class FixedPriors(NamedTuple):
     """The priors that a fit may not choose.
 
     Attributes:
@@ -78,14 +78,14 @@ class Fixed(NamedTuple):
         return ~self.frozen & np.isnan(self.variances)
 
 
-def wide_prior(parameters: Parameters, fixed: Fixed) -> Prior:
+def wide_prior(parameters: Parameters, fixed: FixedPriors) -> Prior:
     """A prior that only fixes the gauge, wherever it may choose."""
     widths = np.array([_WIDE.get(name, _WIDE_OTHERWISE) for name in families(parameters)])
     variances = np.where(fixed.is_open, widths**2, fixed.variances)
     return Prior(fixed.frozen * parameters.values, np.where(fixed.frozen, 1e-9**2, variances))
 
 
-def confining_variances(parameters: Parameters, fixed: Fixed) -> np.ndarray:
+def confining_variances(parameters: Parameters, fixed: FixedPriors) -> np.ndarray:
     """Those of the wide prior, but that rates, which cannot be negative, vary by their own size."""
     variances = wide_prior(parameters, fixed).variances
     is_rate = (families(parameters) == "pauli") & fixed.is_open
@@ -98,9 +98,9 @@ def covariance_factor(
     parameters: Parameters,
     gradient: np.ndarray,
     fisher: SparseMatrix,
-    fixed: Fixed,
+    fixed: FixedPriors,
     rng: np.random.Generator,
-    scatter: Scatter | None = None,
+    of_gradient: GradientCovariance | None = None,
     rank: int = COVARIANCE_RANK,
 ) -> np.ndarray:
     """``Parameters.factor``, under a prior that is wider than the fitted one.
@@ -109,8 +109,9 @@ def covariance_factor(
     means themselves are left free. Couplings and tilts are mostly absent, and may be as large as
     the data cannot rule out, for the family or for one term.
 
-    With ``scatter``, the covariance is the sandwich: that of the fit's response to the gradient's
-    real noise, which the Fisher matrix of overlapping windows understates.
+    With ``of_gradient``, the covariance is the sandwich: that of the fit's response to the
+    gradient's real noise, which the Fisher matrix of overlapping windows understates. It is then a
+    random sketch at any size, and has single precision, by which an update knows that.
     """
     variances = confining_variances(parameters, fixed)
     is_rate = (families(parameters) == "pauli") & fixed.is_open
@@ -127,9 +128,9 @@ def covariance_factor(
     members = _members(np.where(fixed.is_open, peer_groups(parameters), ""), ("pauli",))
     responses, root = _group_means(fisher, posterior, members, variances)
     of_means = np.linalg.solve(root, responses.T)
-    if scatter is None:
+    if of_gradient is None:
         return np.vstack([posterior.factor(rank, rng), of_means])
-    draws = scatter.draw(rank, rng)
+    draws = of_gradient.draw(rank, rng)
     draws += rng.standard_normal(draws.shape, dtype=np.float32) / np.sqrt(variances)
     factor = (posterior @ draws.T).T / np.sqrt(rank)
     return np.vstack([factor, of_means], dtype=np.float32)  # 40 MB for a whole device
@@ -152,7 +153,7 @@ def _group_means(
 
 
 def fitted_prior(
-    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, fixed: Fixed
+    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, fixed: FixedPriors
 ) -> Prior:
     """The prior under which the data, as a quadratic about the present values, is likeliest."""
     values = parameters.values

@@ -7,7 +7,7 @@ import numpy as np
 from ...channels.parameters import Parameters
 from ...tomography.design import Group
 from ..solver.layout import families
-from ..solver.priors import Fixed, confining_variances
+from ..solver.priors import FixedPriors, confining_variances
 from ..solver.sparse_matrix import Block, SparseMatrix
 from .information import quadratic_forms, weighted_sum
 
@@ -45,7 +45,7 @@ def needed_shots(
     """
     groups = list(information)
     size = len(parameters.values)
-    variances = confining_variances(parameters, Fixed(np.zeros(size, dtype=bool)))
+    variances = confining_variances(parameters, FixedPriors(np.zeros(size, dtype=bool)))
     variances[np.isin(families(parameters), ("coupling", "tilt"))] = _UNSEEN_ANGLE**2
     floors = np.array([fewest[group] for group in groups])
     same_layer = np.array([[a.layer == b.layer for a in groups] for b in groups])

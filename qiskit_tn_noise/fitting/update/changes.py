@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ...channels.parameters import SPAM_TERMS, Parameters
+from ...layers import Layer
 from ...numerics.graph import Sites
 from ..solver.layout import spam_indices
-from .carry import terms_and_gates
+from .profile_parameters import terms_and_gates
 
 # Standard errors that make a change worth naming. The two fits share most of their errors, which
 # the standard error leaves out, so chance passes this far more rarely than it would seem.
@@ -28,7 +28,7 @@ _Quantity = tuple[str, Sites]
 def largest_changes(
     before: Parameters,
     after: Parameters,
-    layers: Sequence[QuantumCircuit],
+    layers: Sequence[Layer],
     physical_qubits: Sequence[int],
 ) -> list[dict[str, Any]]:
     """The changes that stand out from their errors, the most harmful first.
@@ -50,7 +50,7 @@ def largest_changes(
 
 
 def _quantities(
-    parameters: Parameters, layers: Sequence[QuantumCircuit]
+    parameters: Parameters, layers: Sequence[Layer]
 ) -> Iterator[tuple[_Quantity, float, float]]:
     """Each one's value and standard error, as the mean over the layers that have it."""
     weights: dict[_Quantity, dict[int, float]] = defaultdict(dict)

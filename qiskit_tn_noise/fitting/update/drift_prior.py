@@ -8,13 +8,13 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from qiskit import QuantumCircuit
 from scipy import sparse
 from scipy.special import softmax
 
 from ...channels.parameters import SPAM_TERMS, Parameters
+from ...layers import Layer
 from ..solver.layout import families, spam_indices
-from .carry import terms_and_gates
+from .profile_parameters import terms_and_gates
 
 # A mode's size is drawn from one of these Gaussians. The first is the measured change of T1 in an
 # hour. The others are for the qubits that swing twofold, and for faults.
@@ -53,7 +53,7 @@ _Mode = tuple[str, list[int], np.ndarray]
 
 
 def drift_modes(
-    parameters: Parameters, layers: Sequence[QuantumCircuit], moving: np.ndarray
+    parameters: Parameters, layers: Sequence[Layer], moving: np.ndarray
 ) -> sparse.csr_array:
     """The modes as columns, on the parameters in the mask ``moving``."""
     rows, columns, changes = [], [], []
@@ -75,7 +75,7 @@ def drift_modes(
     return sparse.csr_array((np.concatenate(changes), places), shape=shape)
 
 
-def _modes(parameters: Parameters, layers: Sequence[QuantumCircuit]) -> Iterator[_Mode]:
+def _modes(parameters: Parameters, layers: Sequence[Layer]) -> Iterator[_Mode]:
     values = parameters.values
     members: dict[tuple, list[int]] = defaultdict(list)
     for index, ((_, sites, name), gate) in enumerate(terms_and_gates(parameters, layers)):

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ...channels.parameters import Parameters
+from ...layers import Layer
 from ...numerics.graph import Graph
 from ...tomography.data import TomographyData
 from ...tomography.design import CALIBRATION_GROUP, Group, settings_by_count
@@ -21,7 +21,7 @@ _PILOT_SHOTS = 100
 
 
 def information_by_group(
-    parameters: Parameters, layers: Sequence[QuantumCircuit], graph: Graph, groups: Iterable[Group]
+    parameters: Parameters, layers: Sequence[Layer], graph: Graph, groups: Iterable[Group]
 ) -> dict[Group, list[Block]]:
     """The Fisher matrix of one shot in each group, on a device with these parameters.
 

@@ -8,16 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit import QuantumCircuit
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
 from ...channels.parameters import Parameters
+from ...layers import Layer
 from ...numerics.graph import Graph
 from ...tomography.design import CALIBRATION_GROUP, Group
 from ..solver.layout import place_indices
 from ..solver.newton import Slope
-from ..solver.priors import COVARIANCE_RANK, Scatter
+from ..solver.priors import COVARIANCE_RANK, GradientCovariance
 from ..solver.sparse_matrix import Block, SparseMatrix
 from .information import information_by_group, quadratic_forms, weighted_sum
 
@@ -29,7 +29,7 @@ _PROBES = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Drifting(Parameters):
+class DriftingParameters(Parameters):
     """Parameters whose values go on, after those of SPAM, with the sizes of the modes."""
 
     num_modes: int = 0
@@ -39,8 +39,8 @@ class Drifting(Parameters):
         return slice(super().spam_span.start, len(self.values) - self.num_modes)
 
 
-class Memory:
-    """A ``Likelihood`` of :class:`Drifting` parameters.
+class PreviousPosterior:
+    """A ``Likelihood`` of :class:`DriftingParameters`.
 
     Args:
         earlier: The last fit's values and covariance.
@@ -51,7 +51,7 @@ class Memory:
 
     Attributes:
         is_exact: Whether the errors' precision is the inverse of their covariance. Otherwise it
-            only weighs them, and :meth:`scatter` gives the error bars what they really are.
+            only weighs them, and :meth:`gradient_covariance` gives the error bars their true size.
     """
 
     def __init__(
@@ -60,15 +60,17 @@ class Memory:
         known: np.ndarray,
         added: np.ndarray,
         modes: sparse.csr_array,
-        layers: Sequence[QuantumCircuit],
+        layers: Sequence[Layer],
         graph: Graph,
     ) -> None:
         self._earlier = earlier
         self._added = added * known
-        self._factor = earlier.factor * known
-        # A covariance that was sketched has fewer rows than values, and no inverse of any use.
+        self._factor = earlier.factor.astype(float) * known
+        # A covariance that was sketched has no inverse of any use. It has single precision, or
+        # fewer rows than values.
         uncertain = np.count_nonzero(self._factor.any(axis=0))
-        self.is_exact = uncertain <= min(len(self._factor), COVARIANCE_RANK)
+        is_double = earlier.factor.dtype == float
+        self.is_exact = is_double and uncertain <= min(len(self._factor), COVARIANCE_RANK)
         if self.is_exact:
             blocks = _inverse(self._factor, self._added, earlier)
         else:
@@ -98,11 +100,15 @@ class Memory:
             gradient[places[indices]] += matrix @ shifts[indices]
         return Slope(gradient, [Block(places[own], matrix) for own, matrix in self._blocks])
 
-    def scatter(self, parameters: Parameters, rng: np.random.Generator) -> Scatter:
+    def gradient_covariance(
+        self, parameters: Parameters, rng: np.random.Generator
+    ) -> GradientCovariance:
         """The covariance of the gradient, from the last fit's errors."""
         size = len(parameters.values)
         if self.is_exact:
-            return Scatter(np.zeros((0, size), np.float32), self.slope(parameters, False).blocks)
+            return GradientCovariance(
+                np.zeros((0, size), np.float32), self.slope(parameters, False).blocks
+            )
         count, known = self._factor.shape
         errors = np.zeros((count, len(self.places_in(parameters))))
         errors[:, :known] = rng.standard_normal((count, known)) * np.sqrt(self._added / count)
@@ -111,7 +117,7 @@ class Memory:
         places = self.places_in(parameters)
         for indices, matrix in self._blocks:
             rows[:, places[indices]] += errors[:, indices] @ matrix
-        return Scatter(rows, [])
+        return GradientCovariance(rows, [])
 
 
 def _diagonal_blocks(diagonal: np.ndarray, earlier: Parameters) -> list[Block]:
@@ -133,7 +139,7 @@ def _sparse_likeness(
     earlier: Parameters,
     factor: np.ndarray,
     added: np.ndarray,
-    layers: Sequence[QuantumCircuit],
+    layers: Sequence[Layer],
     graph: Graph,
 ) -> list[Block]:
     """The precision of imagined shots and a diagonal prior, which is most like the errors' own.

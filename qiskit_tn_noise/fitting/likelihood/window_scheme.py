@@ -1,4 +1,4 @@
-"""What a pass over a batch of settings is given, and what it finds.
+"""A scheme of windows: what its pass over a batch of settings is given, and the scores it finds.
 
 A task holds all that it needs, so that another process can run it.
 """
@@ -26,14 +26,14 @@ class Observed(NamedTuple):
         counts: ``(settings, outcomes)``.
         predicted: The probabilities, in that shape.
         weights: ``(settings, 1)``: how far each setting is trusted.
-        shaken: A change of the counts that is as large as their shot noise, and as correlated
-            with that of other windows. Only a thorough pass has it.
+        bootstrap: A wild bootstrap draw: a change of the counts that is as large as their shot
+            noise, and as correlated with that of other windows. Only a thorough pass has it.
     """
 
     counts: np.ndarray
     predicted: np.ndarray
     weights: np.ndarray
-    shaken: np.ndarray | None = None
+    bootstrap: np.ndarray | None = None
 
     @property
     def shots(self) -> np.ndarray:
@@ -61,27 +61,27 @@ class Directions(NamedTuple):
 
 
 @dataclass
-class Survey:
-    """What one pass says beyond the slope.
+class ScoreStatistics:
+    """What one pass says beyond the slope. A score is a derivative of the log-likelihood.
 
     Attributes:
         by_fold: The gradient from the settings of each fold.
         by_trend: The ``score_moments`` of a linear and a quadratic change in time of each value.
         unused_terms: For each place, the loss's derivatives by ``all_terms`` and their variances.
         far_rotations: For each window, the ``score_moments`` of ``far_paulis``.
-        shaken: Where the Fisher matrix lacks the correlations between windows: for each setting,
-            its gradient's change by ``Observed.shaken``.
+        bootstrap: Where the Fisher matrix lacks the correlations between windows: for each setting,
+            its gradient's change by ``Observed.bootstrap``.
     """
 
     by_fold: np.ndarray
     by_trend: np.ndarray
     unused_terms: dict[int, np.ndarray] = field(default_factory=dict)
     far_rotations: dict[int, np.ndarray] = field(default_factory=dict)
-    shaken: list[np.ndarray] = field(default_factory=list)
+    bootstrap: list[np.ndarray] = field(default_factory=list)
 
 
-class Task(NamedTuple):
-    """A batch to survey. ``in_fold`` and ``trends`` have a column for each of its settings."""
+class ScoreTask(NamedTuple):
+    """A batch to score. ``in_fold`` and ``trends`` have a column for each of its settings."""
 
     batch: Batch
     observed: list[Observed]
@@ -93,22 +93,24 @@ class Task(NamedTuple):
     def is_thorough(self) -> bool:
         return bool(self.directions.unused)
 
-    def blank_survey(self) -> Survey:
+    def blank_statistics(self) -> ScoreStatistics:
         size = self.directions.size
-        return Survey(np.zeros((len(self.in_fold), size)), np.zeros((NUM_MOMENTS, 2, size)))
+        return ScoreStatistics(
+            np.zeros((len(self.in_fold), size)), np.zeros((NUM_MOMENTS, 2, size))
+        )
 
     def trend_moments(self, by_setting: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """``Survey.by_trend`` from each setting's gradient, and its Fisher matrix's diagonal."""
+        """``by_trend`` from each setting's gradient, and its Fisher matrix's diagonal."""
         over_time = self.trends.T[:, :, None]
         return score_moments(over_time * by_setting[:, None], over_time**2 * information[:, None])
 
     def unused_scores(self, place: int, by_entry: np.ndarray) -> np.ndarray:
-        """An entry of ``Survey.unused_terms``, from each setting's gradient by the flat brick."""
+        """An entry of ``unused_terms``, from each setting's gradient by the flat brick."""
         by_term = by_entry.astype(np.float32) @ self.directions.unused[place].T
         return np.array([by_term.sum(axis=0), np.sum(by_term**2, axis=0)])
 
 
-class Scheme(Protocol):
+class WindowScheme(Protocol):
     """A way to predict the windows of one layer, and to weigh what they miss.
 
     Attributes:
@@ -125,21 +127,23 @@ class Scheme(Protocol):
         """The probabilities of the triples and then of the windows."""
 
     def loss(self, observed: Sequence[Observed], reference: Sequence[np.ndarray]) -> float:
-        """``reference`` are the probabilities at the last survey, which set the variances."""
+        """``reference`` are the probabilities at the last ``scores``, which set the variances."""
 
-    def survey(self, task: Task) -> tuple[Slope, Survey]: ...
+    def scores(self, task: ScoreTask) -> tuple[Slope, ScoreStatistics]: ...
 
 
-def add_surveys(total: tuple[Slope, Survey], part: tuple[Slope, Survey]) -> tuple[Slope, Survey]:
-    (slope, survey), (more_slope, more) = total, part
+def add_scores(
+    total: tuple[Slope, ScoreStatistics], part: tuple[Slope, ScoreStatistics]
+) -> tuple[Slope, ScoreStatistics]:
+    (slope, statistics), (more_slope, more) = total, part
     slope.gradient[:] += more_slope.gradient
-    survey.by_fold += more.by_fold
-    survey.by_trend += more.by_trend
-    survey.shaken += more.shaken
+    statistics.by_fold += more.by_fold
+    statistics.by_trend += more.by_trend
+    statistics.bootstrap += more.bootstrap
     for (_, block), (_, addition) in zip(slope.blocks, more_slope.blocks, strict=True):
         block += addition
     for key, scores in more.unused_terms.items():
-        survey.unused_terms[key] += scores
+        statistics.unused_terms[key] += scores
     for key, scores in more.far_rotations.items():
-        survey.far_rotations[key] += scores
+        statistics.far_rotations[key] += scores
     return total
