@@ -1,4 +1,4 @@
-# TRANSITION: this whole file
-"""Moved to ``layers.twirl``."""
+"""A name that pickles of earlier releases hold."""
 
-from ..layers.twirl import BLOCK, CLIFFORD_TOLERANCE, Twirl, balanced_bits, passing_paulis  # noqa: F401
+from ..layers.twirl import BLOCK, CLIFFORD_TOLERANCE, balanced_bits, passing_paulis  # noqa: F401  # TRANSITION
+from ..layers.twirl import Twirl as Twirl

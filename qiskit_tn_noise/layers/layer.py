@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Delay, Gate, Instruction, Operation
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator
+from qiskit.circuit import Delay, Gate, Operation
 
 from ..errors import TNNoiseError
 from ..numerics.bricks import Brick, merge
 from ..numerics.graph import Graph, Sites, Tiling
-from ..numerics.pauli import ptm_from_kraus, reverse_sites
+from ..numerics.pauli import ptm_from_kraus
 from .definitions import (
     MAX_LAYER_EXPANSION,
     check_expansion,
@@ -25,16 +23,10 @@ from .definitions import (
     is_ambiguous,
     spelled_out,
 )
+from .gates import Placed, in_site_order, unitary_of
 from .sites import check_edges
 from .storage import STANDS_FOR_EQUIVALENTS, circuit_digest, decode_circuit, encode_circuit
 from .twirl import Twirl
-
-
-class Placed(NamedTuple):
-    """A gate, barrier or delay on qubits given by index."""
-
-    operation: Instruction
-    qubits: tuple[int, ...]
 
 
 class Layer:
@@ -117,10 +109,19 @@ class Layer:
         return Counter(self._circuit.count_ops())
 
     @cached_property
+    def placed_gates(self) -> tuple[Placed, ...]:
+        """The gates on one site or two that it comes down to, without delays and barriers."""
+        return tuple(_unitary_operations(self._circuit, range(self.num_qubits)))
+
+    @cached_property
     def gates(self) -> tuple[tuple[Sites, np.ndarray], ...]:
         """Each gate's sites and its unitary in site order, in time order."""
-        gates = _unitary_operations(self._circuit, range(self.num_qubits))
-        return tuple((tuple(sorted(gate.qubits)), _in_site_order(*gate)) for gate in gates)
+        gates = []
+        for gate, sites in self.placed_gates:
+            unitary = in_site_order(unitary_of(gate), sites).view()
+            unitary.setflags(write=False)
+            gates.append((tuple(sorted(sites)), unitary))
+        return tuple(gates)
 
     @cached_property
     def bricks(self) -> tuple[Brick, ...]:
@@ -133,8 +134,7 @@ class Layer:
     @cached_property
     def couplers(self) -> tuple[Sites, ...]:
         """The sites of each two-qubit gate, in time order."""
-        gates = _unitary_operations(self._circuit, range(self.num_qubits))
-        return tuple(tuple(sorted(sites)) for _, sites in gates if len(sites) == 2)
+        return tuple(tuple(sorted(sites)) for _, sites in self.placed_gates if len(sites) == 2)
 
     @cached_property
     def blocks(self) -> tuple[Sites, ...]:
@@ -273,22 +273,8 @@ def require_chain(layers: Sequence[Layer], reason: str, remedy: str) -> None:
         raise TNNoiseError(f"{reason}, and the gate on sites {list(jumps[0])} leaves it. {remedy}")
 
 
-def _in_site_order(gate: Instruction, sites: tuple[int, ...]) -> np.ndarray:
-    try:
-        unitary = Operator(gate).data
-    except QiskitError as error:
-        raise TNNoiseError(
-            f"The layer's gate {gate.name!r} has no matrix. Give it a definition."
-        ) from error
-    if not np.isfinite(unitary).all():
-        raise TNNoiseError(f"The layer's gate {gate.name!r} has a non-finite parameter.")
-    ordered = reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary.view()
-    ordered.setflags(write=False)
-    return ordered
-
-
 def _unitary_operations(circuit: QuantumCircuit, sites: Sequence[int]) -> Iterator[Placed]:
-    """The gates on one site or two. Only this function requires that a layer hold nothing else."""
+    """Nothing but this function keeps measurements out of a layer."""
     for instruction in circuit.data:
         operation = instruction.operation
         targets = [sites[circuit.find_bit(qubit).index] for qubit in instruction.qubits]

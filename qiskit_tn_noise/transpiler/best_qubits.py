@@ -4,7 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from heapq import nsmallest
 from itertools import combinations
-from typing import Any, TypeVar
+from typing import TypeVar
+
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
 from ..errors import TNNoiseError, require_integer
 from .native import DEAD_ERROR, Device
@@ -16,7 +19,7 @@ BEAM_WIDTH = 200
 Place = TypeVar("Place")
 
 
-def best_chain(backend: Any, num_qubits: int) -> list[int]:
+def best_chain(backend: BackendV2 | Target, num_qubits: int) -> list[int]:
     """A line of coupled qubits with small reported errors, and no dead qubit or coupler.
 
     Args:

@@ -12,8 +12,8 @@ from itertools import cycle, islice
 import numpy as np
 from qiskit.circuit import Instruction
 
+from ..layers.gates import Placed, unitary_of
 from ..numerics.pauli import PAULIS
-from .gates import Placed, unitary_of
 from .reading import FlatCircuit
 
 _AXES = {"X": PAULIS[1], "Z": PAULIS[3]}

@@ -5,67 +5,81 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from ..channels.layer import layer_couplers
 from ..errors import TNNoiseWarning
 from ..layers import Layer
+from ..layers.cut import Cut, SheetGates
+from ..layers.gates import Run
 from ..numerics.graph import Graph, Sites
 from .commuting import can_reorder, in_rounds
-from .equivalents import two_qubit_gates, unified
+from .equivalents import learned_gates, unified
 from .events import BARRIER, Catalog, Timeline
-from .finding import gate_graph, on_sites
-from .gates import Placed, Run
-from .layered import LayeredCircuit
-from .native import Device
+from .finding import gate_graph, read_on_sites
+from .native import Device, DeviceLike
 from .patterns import Pattern, cover, known_patterns
-from .reading import FlatCircuit, flatten
+from .reading import FlatCircuit
 from .scheduling import Step, Track, schedule, split_tracks
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _CutOfCircuits(Cut):  # TRANSITION: this class
+    runs: Sequence[Sequence[Run]] = ()
+
+    def __post_init__(self) -> None:
+        if isinstance(self.source, SheetGates):
+            vars(self)["source"] = replace(self.source, runs=self.runs)
 
 
 def cut_circuit(
     circuit: QuantumCircuit,
     *,
     physical_qubits: Sequence[int] | None = None,
-    known_layers: Sequence[QuantumCircuit] = (),
-    backend: Any = None,
-) -> LayeredCircuit:
-    """Cut a circuit into as few distinct layers as can be found, without crossing a barrier.
-
-    Args:
-        circuit: A unitary circuit, with or without final measurements.
-        physical_qubits: The qubit of each site; by default they are read from the circuit.
-        known_layers: Layers on those sites to cut into where possible.
-        backend: A backend or target. With it, known layers are also recognised in its own gates.
-    """
+    known_layers: Sequence[Layer] = (),
+    backend: DeviceLike = None,
+) -> Cut:
+    """Read a circuit, find its sites unless ``physical_qubits`` names them, and cut it."""
     device = Device.of(backend)
-    flat = flatten(circuit, device.seconds)
-    (flat,), chain = on_sites([flat], physical_qubits, device)
+    (flat,), chain = read_on_sites([circuit], physical_qubits, device)
     return cut_flat(flat, chain, known_layers, device)
 
 
 def cut_flat(
     flat: FlatCircuit,
     chain: tuple[int, ...],
-    known_layers: Sequence[QuantumCircuit],
+    known_layers: Sequence[Layer],
     device: Device,
     *,
     keep_delays: bool = False,
-) -> LayeredCircuit:
-    """:func:`cut_circuit` for a circuit that has been read, and keeps to the sites' qubits.
+) -> Cut:
+    """Cut a circuit into as few distinct layers as can be found, without crossing a barrier.
 
-    Delays that the known layers lack are left out, unless ``keep_delays`` asks for new layers.
+    Args:
+        flat: The circuit, which keeps to the sites' qubits.
+        chain: The qubit of each site.
+        known_layers: Layers on those sites to cut into where possible.
+        device: Known layers are also recognised in its own gates.
+        keep_delays: Whether delays that the known layers lack make new layers, or are left out.
     """
-    learned = [layer_couplers(layer) for layer in known_layers if layer.num_qubits == len(chain)]
+    if not all(isinstance(layer, Layer) for layer in known_layers):  # TRANSITION: this block
+        frozen = [Layer.of(layer) for layer in known_layers]
+        cut = cut_flat(flat, chain, frozen, device, keep_delays=keep_delays)
+        circuits = [
+            own.to_circuit() if k is None else known_layers[k]
+            for own, k in zip(cut.layers, cut.known, strict=True)
+        ]
+        assert isinstance(cut.source, SheetGates)
+        lists = circuits, list(cut.known), list(cut.sequence)
+        return _CutOfCircuits(*lists, cut.source, chain, cut.measurements, cut.source.runs)
+    learned = [layer.couplers for layer in known_layers if layer.num_qubits == len(chain)]
     graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
     catalog = Catalog(graph)
     known = known_patterns(known_layers, chain, catalog, device)
-    if any(Layer.of(layer).stands_for_equivalents for layer in known_layers):
-        gates = (gate for layer in known_layers for gate in two_qubit_gates(flatten(layer)))
-        flat = unified(flat, (Placed(op, (chain[a], chain[b])) for op, (a, b) in gates))
+    if any(layer.stands_for_equivalents for layer in known_layers):
+        flat = unified(flat, learned_gates(known_layers, chain))
     timeline = catalog.timeline(flat, chain, waits=True)
     patterns = _cut(timeline, known, catalog, len(known_layers))
     if not graph.is_chain and can_reorder(flat):
@@ -88,18 +102,18 @@ def cut_flat(
             )
     used = {pattern.layer: pattern for pattern in patterns}
     indices = sorted(used)
-    return LayeredCircuit(
+    layers = tuple(
+        known_layers[i] if i < len(known_layers) else catalog.layer(used[i].steps[0])
+        for i in indices
+    )
+    in_layers = [(pattern.first, pattern.last) for pattern in patterns]
+    return Cut(
+        layers,
+        known=tuple(i if i < len(known_layers) else None for i in indices),
+        sequence=tuple(indices.index(pattern.layer) for pattern in patterns),
+        source=SheetGates(_runs(timeline, patterns), flat.parameters, in_layers),
         physical_qubits=chain,
-        layers=[
-            known_layers[i] if i < len(known_layers) else catalog.layer(used[i].steps[0])
-            for i in indices
-        ],
-        known=[i if i < len(known_layers) else None for i in indices],
-        sequence=[indices.index(pattern.layer) for pattern in patterns],
-        parameters=flat.parameters,
         measurements=flat.measurements,
-        runs=_runs(timeline, patterns),
-        patterns=patterns,
     )
 
 

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 
-from qiskit import QuantumCircuit
 from qiskit.circuit.library import XGate
 
 from ..layers import Layer
 from .native import Device
-from .reading import FlatCircuit, flatten
+from .reading import FlatCircuit
 
 
 def has_decoupling(flat: FlatCircuit) -> bool:
@@ -21,25 +20,24 @@ def has_decoupling(flat: FlatCircuit) -> bool:
     return False
 
 
-def decoupled(layer: QuantumCircuit, chain: Sequence[int], device: Device) -> QuantumCircuit:
+def decoupled(layer: Layer, chain: Sequence[int], device: Device) -> Layer:
     """The layer with two evenly spaced X pulses on each idle qubit. It is the same unitary."""
-    if isinstance(layer, Layer):  # TRANSITION
-        return Layer(decoupled(layer.to_circuit(), chain, device))
-    native = flatten(device.translate(layer, chain))
+    if not isinstance(layer, Layer):  # TRANSITION
+        return decoupled(Layer(layer), chain, device).to_circuit()
     clocks = dict.fromkeys(range(len(chain)), 0.0)
     busy: set[int] = set()
-    for operation, sites in native.operations:
+    for operation, sites in device.native_operations(layer, chain):
         if operation.name != "barrier":
             seconds = device.seconds(operation, tuple(chain[site] for site in sites))
             clocks |= dict.fromkeys(sites, max(clocks[site] for site in sites) + seconds)
             busy.update(sites)
     target = device.target
-    padded = layer.copy()
+    padded = layer.to_circuit()
     for site in sorted(clocks.keys() - busy) if busy else ():
         spare = max(clocks.values()) - 2 * device.seconds(XGate(), (chain[site],))
         quarter = 0
         if target is not None and target.dt and "delay" in target:
-            grid = max(target.pulse_alignment, target.granularity)
+            grid = device.time_grid
             quarter = int(spare / 4 / target.dt + 1e-6) // grid * grid
             quarter = quarter if quarter >= target.min_length else 0
         for position, length in enumerate((quarter, 2 * quarter, quarter)):
@@ -47,4 +45,4 @@ def decoupled(layer: QuantumCircuit, chain: Sequence[int], device: Device) -> Qu
                 padded.x(site)
             if length:
                 padded.delay(length, site)
-    return padded
+    return Layer(padded)

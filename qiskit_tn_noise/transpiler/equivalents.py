@@ -14,16 +14,19 @@ from qiskit.circuit import Clbit, Gate, Instruction
 from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
+from ..layers import Layer
 from ..layers.definitions import (
     MAX_CIRCUIT_EXPANSION,
+    STANDARD_GATES,
+    borrows_name,
     check_expansion,
     definition_of,
     is_ambiguous,
     is_unbound,
     same_unitary,
 )
+from ..layers.gates import Placed, unitary_of
 from ..numerics.pauli import reverse_sites
-from .gates import Placed, unitary_of
 from .reading import FlatCircuit, flatten
 
 
@@ -61,7 +64,43 @@ def unified(flat: FlatCircuit, wanted: Iterable[Placed]) -> FlatCircuit:
     return replace(flat, operations=operations)
 
 
-def in_learned_gates(
+def learned_gates(layers: Sequence[Layer], chain: Sequence[int]) -> Iterator[Placed]:
+    """The layers' two-qubit gates, on physical qubits."""
+    for layer in layers:
+        for gate, (a, b) in two_qubit_gates(flatten(layer.to_circuit())):
+            yield Placed(gate, (chain[a], chain[b]))
+
+
+def with_learned_gates(
+    flat: FlatCircuit, layers: Sequence[Layer], chain: Sequence[int]
+) -> FlatCircuit | None:
+    """The circuit with its composite gates as they were learned, or None if that changes nothing.
+
+    Such a gate may have been learned under another name, as ``to_gate`` makes up a new one at each
+    call. Or it was learned in parts, because its parameters were not bound yet.
+    """
+    learned: dict[tuple[int, ...], list[Instruction]] = {}
+    for gate, qubits in learned_gates(layers, chain):
+        learned.setdefault(qubits, []).append(gate)
+
+    def as_learned(operation: Instruction, qubits: tuple[int, ...]) -> Iterator[Placed]:
+        is_standard = operation.name in STANDARD_GATES and not borrows_name(operation)
+        is_composite = len(qubits) == 2 and not is_standard
+        if is_composite and (twin := _twin(operation, learned.get(qubits, []))):
+            yield Placed(twin, qubits)
+        elif is_composite and (definition := definition_of(operation)) is not None:
+            for part, places in flatten(definition).operations:
+                yield from as_learned(part, tuple(qubits[place] for place in places))
+        else:
+            yield Placed(operation, qubits)
+
+    operations = [new for old in flat.operations for new in as_learned(*old)]
+    if [new.name for new, _ in operations] == [old.name for old, _ in flat.operations]:
+        return None
+    return replace(flat, operations=operations)
+
+
+def in_learned_gates(  # TRANSITION: this function
     circuit: QuantumCircuit, layers: Sequence[QuantumCircuit], chain: Sequence[int]
 ) -> QuantumCircuit | None:
     """The circuit with its composite gates as they were learned, or None if that changes nothing.
@@ -73,7 +112,9 @@ def in_learned_gates(
         return None
     check_expansion(circuit, MAX_CIRCUIT_EXPANSION)
     learned: dict[tuple[int, ...], list[Instruction]] = {}
-    for gate, sites in (gate for layer in layers for gate in two_qubit_gates(flatten(layer))):
+    for gate, sites in (
+        gate for layer in layers for gate in two_qubit_gates(flatten(Layer.of(layer).to_circuit()))
+    ):
         learned.setdefault(tuple(chain[site] for site in sites), []).append(gate)
     result = circuit.copy_empty_like()
 

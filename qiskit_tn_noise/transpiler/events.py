@@ -15,10 +15,10 @@ from qiskit.circuit import Instruction
 
 from ..errors import TNNoiseError
 from ..layers.definitions import is_unbound, same_unitary
-from ..layers.layer import refuse_stretch
+from ..layers.gates import Placed, Run, in_site_order, unitary_of
+from ..layers.layer import Layer, refuse_stretch
+from ..layers.storage import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from ..numerics.graph import Graph, Sites
-from ..numerics.pauli import reverse_sites
-from .gates import Placed, Run, unitary_of
 from .padding import is_echo
 from .reading import FlatCircuit
 
@@ -70,7 +70,7 @@ class Catalog:
         unitary = unitary_of(operation)
         key = (operation.name, sites, unitary.tobytes())
         if key not in self._seen:
-            unitary = reverse_sites(unitary, 2) if sites[0] < sites[1] else unitary
+            unitary = in_site_order(unitary, sites)
             similar = self._gates.setdefault((operation.name, tuple(sorted(sites))), [])
             kind = next((k for other, k in similar if same_unitary(unitary, other)), None)
             if kind is None:
@@ -92,14 +92,17 @@ class Catalog:
             self.kinds.append(Kind(tuple(run), (site,)))
         return self._seen[key]
 
-    def layer(self, kinds: Iterable[int]) -> QuantumCircuit:
+    def layer(self, kinds: Iterable[int], *, stands_for_equivalents: bool = False) -> Layer:
         """The layer that a set of kinds makes."""
         layer = QuantumCircuit(self.num_sites, name="layer")
+        if stands_for_equivalents:
+            layer.name = UNIFIED_NAME
+            layer.metadata[STANDS_FOR_EQUIVALENTS] = True
         for operations, sites in sorted((self.kinds[k] for k in kinds), key=lambda k: k.sites):
             for operation in operations:
                 refuse_stretch(operation)
                 layer.append(operation, sites)
-        return layer
+        return Layer(layer)
 
     def timeline(self, flat: FlatCircuit, chain: Sequence[int], *, waits: bool) -> Timeline:
         """The events of a circuit. Without ``waits``, or as padding, delays are left out."""

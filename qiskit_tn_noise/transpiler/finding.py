@@ -2,13 +2,22 @@
 
 from collections.abc import Iterable, Sequence
 
+from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
-from ..channels.layer import chain_order, check_chain
 from ..errors import TNNoiseError
+from ..layers.sites import chain_order, check_chain
 from ..numerics.graph import Graph
 from .native import Device
-from .reading import FlatCircuit
+from .reading import FlatCircuit, flatten
+
+
+def read_on_sites(
+    circuits: Sequence[QuantumCircuit], physical_qubits: Sequence[int] | None, device: Device
+) -> tuple[list[FlatCircuit], tuple[int, ...]]:
+    """Flatten the circuits, and go on as :func:`on_sites`."""
+    flats = [flatten(circuit, device.seconds) for circuit in circuits]
+    return on_sites(flats, physical_qubits, device)
 
 
 def on_sites(

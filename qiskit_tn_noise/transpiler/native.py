@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import permutations
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, Instruction
+from qiskit.circuit import Delay, Gate, Instruction
 from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
 from qiskit.exceptions import QiskitError
+from qiskit.providers import BackendV2
 from qiskit.transpiler import PassManager, Target
 from qiskit.transpiler.passes import BasisTranslator, GateDirection
 from qiskit.transpiler.preset_passmanagers import generate_translation_passmanager
@@ -19,13 +21,18 @@ from qiskit.transpiler.preset_passmanagers import generate_translation_passmanag
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..layers import Layer
-from ..layers.definitions import borrows_name, standard_form
+from ..layers.definitions import borrows_name, is_unbound, standard_form
+from ..layers.gates import Placed
 from ..numerics.graph import Sites
-from .gates import Placed
 from .reading import flatten
 
 #: A gate or readout with this reported error or more does not work. IBM reports 1 for those.
 DEAD_ERROR = 0.5
+
+# The modules of backends that run in this process, with no upload.
+_SIMULATORS = ("qiskit_aer", "qiskit.providers.fake_provider", "qiskit.providers.basic_provider")
+
+DeviceLike: TypeAlias = "BackendV2 | Target | Device | None"
 
 
 class Device:
@@ -35,21 +42,21 @@ class Device:
         backend: A backend, a target, or None for a device that runs every gate.
     """
 
-    def __init__(self, backend: Any) -> None:
+    def __init__(self, backend: BackendV2 | Target | None) -> None:
         self.target: Target | None = getattr(backend, "target", backend)
         if not isinstance(self.target, Target | None):
             raise TNNoiseError(f"backend must be a Qiskit BackendV2 or Target, not {backend!r}.")
         self._backend = backend
-        self._is_ibm = any(
-            cls.__module__.startswith("qiskit_ibm_runtime") for cls in type(backend).__mro__
-        )
+        modules = [cls.__module__ for cls in type(backend).__mro__]
+        self._is_ibm = any(module.startswith("qiskit_ibm_runtime") for module in modules)
+        self._is_simulator = any(module.startswith(_SIMULATORS) for module in modules)
         # IBM's devices take rzz angles up to pi/2 only, and their targets need not say so.
         self._folds_rzz = self._is_ibm or (
             self.target is not None and self.target.gate_has_angle_bounds("rzz")
         )
 
     @classmethod
-    def of(cls, backend: Any) -> Device:
+    def of(cls, backend: DeviceLike) -> Device:
         return backend if isinstance(backend, cls) else cls(backend)
 
     @cached_property
@@ -88,13 +95,20 @@ class Device:
             return False
         if self._needs_folding(operation):
             return False
-        if (
-            len(qubits) == 2
-            and self.couplers is not None
-            and frozenset(qubits) not in self.couplers
-        ):
+        if self.lacks_coupler(qubits):
             return False  # Aer lists its gates for all pairs even when it has a coupling map
-        return self.has(operation.name, qubits)
+        return self.has(operation.name, qubits) and self._takes_angles(operation)
+
+    def lacks_coupler(self, qubits: tuple[int, ...]) -> bool:
+        """Whether these are two qubits with no gate between them."""
+        is_limited = len(qubits) == 2 and self.couplers is not None
+        return is_limited and frozenset(qubits) not in (self.couplers or ())
+
+    def _takes_angles(self, operation: Instruction) -> bool:
+        assert self.target is not None
+        if not self.target.gate_has_angle_bounds(operation.name) or is_unbound(operation):
+            return True
+        return self.target.supported_angle_bound(operation.name, list(map(float, operation.params)))
 
     def _expects_other_class(self, operation: Instruction) -> bool:
         """Aer lists gates such as ``permutation`` by class, and a saved layer keeps no class."""
@@ -117,28 +131,38 @@ class Device:
         if self.target is not None and self.target.qargs and max(chain) >= self.target.num_qubits:
             raise TNNoiseError(
                 f"The backend has {self.target.num_qubits} qubits, so it has no qubit "
-                f"{max(chain)}. Choose other physical_qubits, or on Aer call set_max_qubits."
+                f"{max(chain)}. Choose qubits that it has, as transpiling for it does, or on Aer "
+                "call set_max_qubits."
             )
 
-    def translate(self, layer: QuantumCircuit, chain: Sequence[int]) -> QuantumCircuit:
-        """The layer in supported gates, still indexed by site; itself if it already is.
+    def translate(self, layer: Layer, chain: Sequence[int]) -> Layer:
+        """The layer in supported gates, still indexed by site; itself if it already is."""
+        if not isinstance(layer, Layer):  # TRANSITION
+            return self.translate_circuit(layer, chain)
+        circuit = layer.to_circuit()
+        native = self.translate_circuit(circuit, chain)
+        return layer if native is circuit else Layer(native)
+
+    def native_operations(self, layer: Layer, chain: Sequence[int]) -> list[Placed]:
+        """The barriers, delays and gates on one or two sites that the device runs for a layer."""
+        return flatten(self.translate_circuit(layer.to_circuit(), chain)).operations
+
+    def translate_circuit(self, circuit: QuantumCircuit, chain: Sequence[int]) -> QuantumCircuit:
+        """The same for any unitary circuit on the sites.
 
         Gates are translated one at a time. Nothing is routed, merged or cancelled.
         """
-        if isinstance(layer, Layer):  # TRANSITION
-            circuit = layer.to_circuit()
-            built = self.translate(circuit, chain)
-            return layer if built is circuit else Layer(built)
         self.check_qubits(chain)
+        qubit_of = dict(zip(circuit.qubits, chain, strict=False))
         if all(
-            self.supports(
-                item.operation, tuple(chain[layer.find_bit(q).index] for q in item.qubits)
-            )
-            for item in layer.data
+            self.supports(item.operation, tuple(qubit_of[bit] for bit in item.qubits))
+            for item in circuit.data
         ):
-            return layer
-        native = QuantumCircuit(len(chain), name=layer.name)
-        for operation, sites in flatten(layer).operations:
+            return circuit
+        flat = flatten(circuit)
+        self._require_couplers((chain[a], chain[b]) for a, b in sorted(flat.pairs))
+        native = QuantumCircuit(len(chain), name=circuit.name)
+        for operation, sites in flat.operations:
             qubits = tuple(chain[site] for site in sites)
             if borrows_name(operation):
                 operation = standard_form(operation) or operation
@@ -149,50 +173,52 @@ class Device:
                 native.append(gate, [chain.index(qubit) for qubit in targets])
         return native
 
-    def translate_gate(
-        self, operation: Instruction, qubits: tuple[int, ...]
-    ) -> list[tuple[Instruction, tuple[int, ...]]]:
-        """One unsupported gate as supported ones, on physical qubits."""
-        assert self.target is not None
-        if (
-            len(qubits) == 2
-            and self.couplers is not None
-            and frozenset(qubits) not in self.couplers
-        ):
+    def _require_couplers(self, pairs: Iterable[tuple[int, int]]) -> None:
+        if lacking := [list(pair) for pair in pairs if self.lacks_coupler(pair)]:
             raise TNNoiseError(
-                f"The gate {operation.name!r} joins qubits {list(qubits)}, which are not coupled "
-                "on the backend. Transpile the circuit for the backend, or give the layers "
+                f"Gates join qubits {', '.join(map(str, lacking))}, which are not coupled on the "
+                "backend. Transpile the circuit for the backend as it is now, or give the layers "
                 "physical_qubits that are coupled as their gates are."
             )
+
+    def translate_gate(self, operation: Instruction, qubits: tuple[int, ...]) -> list[Placed]:
+        """One unsupported gate as supported ones, on physical qubits."""
+        assert self.target is not None
         places = qubits if self.target.qargs else tuple(range(len(qubits)))
-        try:
-            gates = self._built(operation, places, self._translator)
-        except QiskitError:
-            gates = None
-        if gates is None or not all(self.supports(*gate) for gate in gates):
+        gates = self._built(operation, qubits, places, self._translator)
+        if gates is None:
             # Qiskit's translator fails where couplers have different gates, so show it one coupler.
-            places = tuple(range(len(qubits)))
-            try:
-                gates = self._built(operation, places, self._translator_for(self._part(qubits)))
-            except QiskitError as error:
-                raise TNNoiseError(
-                    f"The backend cannot run {operation.name!r} on qubits {list(qubits)}, nor "
-                    f"build it from its gates there, {sorted(self._part(qubits).operation_names)}."
-                    " Leave it out, or choose qubits that work."
-                ) from error
-        return [
-            (gate, tuple(qubits[places.index(place)] for place in where)) for gate, where in gates
-        ]
+            translator = self._translator_for(self._part(qubits))
+            gates = self._built(operation, qubits, tuple(range(len(qubits))), translator)
+        if gates is None:
+            raise TNNoiseError(
+                f"The backend cannot run {operation.name!r} on qubits {list(qubits)}, nor build "
+                f"it from its gates there, {sorted(self._part(qubits).operation_names)}. Leave it "
+                "out, or choose qubits that work."
+            )
+        return gates
 
     def _built(
-        self, operation: Instruction, places: tuple[int, ...], translator: PassManager
-    ) -> list[Placed]:
+        self,
+        operation: Instruction,
+        qubits: tuple[int, ...],
+        places: tuple[int, ...],
+        translator: PassManager,
+    ) -> list[Placed] | None:
+        """Supported gates from a translator that knows the qubits as ``places``, if it can."""
         circuit = QuantumCircuit(max(places) + 1)
         circuit.append(operation, places)
-        circuit = translator.run(circuit)
-        if "rzz" in circuit.count_ops():
-            circuit = translator.run(self._fold(circuit))
-        return flatten(circuit).operations
+        try:
+            circuit = translator.run(circuit)
+            if "rzz" in circuit.count_ops():
+                circuit = translator.run(self._fold(circuit))
+        except (QiskitError, KeyError):  # the latter for an angle that Qiskit cannot wrap
+            return None
+        gates = [
+            Placed(gate, tuple(qubits[places.index(place)] for place in where))
+            for gate, where in flatten(circuit).operations
+        ]
+        return gates if all(self.supports(*gate) for gate in gates) else None
 
     def _part(self, qubits: tuple[int, ...]) -> Target:
         """The gates on some qubits alone, as a device whose qubit k is ``qubits[k]``."""
@@ -248,6 +274,33 @@ class Device:
             if angle < 0:
                 folded.x(item.qubits[0])
         return folded
+
+    @cached_property
+    def time_grid(self) -> int:
+        """Delays must be multiples of this many ``dt``, so that pulses and readouts can follow."""
+        target = self.target
+        assert target is not None
+        return math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+
+    def valid_delay(self, delay: Delay) -> Delay | None:
+        """The nearest delay that the device takes, or None for one of no length.
+
+        It is in whole ``dt``, because an upload drops the unit: 2 us would arrive as 2 dt.
+        """
+        if self._is_simulator or self.target is None:
+            return delay  # as it is in the digests of stored runs; these read any unit and length
+        if not (duration := float(delay.params[0])):
+            return None
+        if delay.unit != "dt" and not self.target.dt:
+            if self._is_ibm:
+                raise TNNoiseError(
+                    f"The backend does not report its time step dt, so a delay of {duration:g} "
+                    f'{delay.unit} cannot be sent to it. Give delays with unit="dt".'
+                )
+            return delay
+        length = duration if delay.unit == "dt" else self.seconds(delay, ()) / self.target.dt
+        shortest = max(1, math.ceil(self.target.min_length / self.time_grid))
+        return Delay(max(round(length / self.time_grid), shortest) * self.time_grid)
 
     def seconds(self, operation: Instruction, qubits: tuple[int, ...]) -> float:
         """How long a supported operation takes; 0 where the backend does not say."""

@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.circuit import Instruction
 
 from ..layers.definitions import same_unitary
-from .gates import Placed, Run, product
+from ..layers.gates import Placed, Run, product
 
 #: How many seconds an operation takes on some qubits; 0 if that is unknown.
 Clock = Callable[[Instruction, tuple[int, ...]], float]

@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ..errors import TNNoiseError
+from ..layers import Layer
 from ..layers.definitions import same_unitary
+from ..layers.gates import product
 from .events import BARRIER, Catalog, Timeline
-from .gates import product
 from .native import Device
 from .reading import flatten
 from .scheduling import Position, Step, Track
@@ -104,7 +104,7 @@ def cover(track: Track, patterns: Sequence[Pattern]) -> list[Pattern] | None:
 
 
 def known_patterns(
-    layers: Sequence[QuantumCircuit], chain: Sequence[int], catalog: Catalog, device: Device
+    layers: Sequence[Layer], chain: Sequence[int], catalog: Catalog, device: Device
 ) -> list[Pattern]:
     """Each layer as written and as the device runs it, with its delays and without."""
     exact, loose = [], []
@@ -116,7 +116,7 @@ def known_patterns(
             )
         native = device.translate(layer, chain)
         for form in [layer] if native is layer else [layer, native]:
-            flat = flatten(form)
+            flat = flatten(form.to_circuit())
             full, bare = (catalog.timeline(flat, range(len(chain)), waits=w) for w in (True, False))
             exact.append(Pattern.from_timeline(index, full, catalog))
             if len(bare.events) < len(full.events):

@@ -1,19 +1,19 @@
 """The transpiler pass that pins layers, and its plugin."""
 
-from typing import Any
-
 from qiskit import QuantumCircuit
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
-from qiskit.transpiler import PassManager, PassManagerConfig, TransformationPass
+from qiskit.transpiler import PassManager, PassManagerConfig, PropertySet, TransformationPass
 from qiskit.transpiler.preset_passmanagers.plugin import (
     PassManagerStagePlugin,
     PassManagerStagePluginManager,
 )
 
+from ..layers.cut import SheetGates
 from ..layers.definitions import MAX_CIRCUIT_EXPANSION, check_expansion
-from .cutting import cut_circuit
-from .reading import flatten
+from .cutting import cut_flat
+from .finding import read_on_sites
+from .native import Device
 
 
 class PinLayers(TransformationPass):
@@ -26,7 +26,9 @@ class PinLayers(TransformationPass):
     them without mitigation, or to schedule them before either.
     """
 
-    def __call__(self, circuit: QuantumCircuit, property_set: Any = None) -> QuantumCircuit:
+    def __call__(
+        self, circuit: QuantumCircuit, property_set: PropertySet | None = None
+    ) -> QuantumCircuit:
         """Run the pass on its own."""
         # Qiskit copies every nested definition before it calls ``run``.
         if isinstance(circuit, QuantumCircuit):
@@ -36,18 +38,20 @@ class PinLayers(TransformationPass):
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Pin the layers of one circuit."""
         circuit = dag_to_circuit(dag)
-        cut = cut_circuit(circuit)
-        chain = list(cut.physical_qubits)
+        device = Device(None)
+        (flat,), chain = read_on_sites([circuit], None, device)
+        cut = cut_flat(flat, chain, [], device)
+        assert isinstance(cut.source, SheetGates)
         pinned = circuit.copy_empty_like()
-        for qubit in sorted(flatten(circuit).resets):
+        for qubit in sorted(flat.resets):
             pinned.reset(qubit)
-        for time, sheet in enumerate(cut.runs):
+        for time, sheet in enumerate(cut.source.runs):
             for qubit, run in zip(chain, sheet, strict=True):
                 for gate in run:
                     pinned.append(gate, [qubit])
             if time < len(cut.sequence):
                 pinned.barrier(chain)
-                pinned.compose(cut.layers[cut.sequence[time]], chain, inplace=True)
+                pinned.compose(cut.layers[cut.sequence[time]].to_circuit(), chain, inplace=True)
                 pinned.barrier(chain)
         if cut.measurements:
             pinned.barrier(chain)

@@ -1,6 +1,5 @@
 """Transpile circuits onto one chain of a backend."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import pairwise
@@ -11,26 +10,27 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit.circuit.library import CXGate
 from qiskit.exceptions import QiskitError
+from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap, PassManager, Target, generate_preset_pass_manager
 from qiskit.transpiler.passes import SabreLayout
 
-from ..channels.layer import chain_order, check_chain
 from ..errors import TNNoiseError, require_integer
 from ..layers.definitions import holds_impostor, is_unbound, spelled_out
+from ..layers.gates import unitary_of
+from ..layers.sites import chain_order, check_chain
 from .best_qubits import best_chain
-from .gates import unitary_of
 from .native import Device
 from .reading import FlatCircuit, flatten, listed_circuits
 
 
 def transpile_to_chain(
     circuits: QuantumCircuit | Sequence[QuantumCircuit],
-    backend: Any,
+    backend: BackendV2 | Target,
     *,
     physical_qubits: Sequence[int] | None = None,
     optimization_level: int = 1,
     seed: int = 0,
-) -> Any:
+) -> QuantumCircuit | list[QuantumCircuit]:
     """Transpile circuits onto one chain, routing along the chain only.
 
     Args:
@@ -149,16 +149,13 @@ def _routed(
 
 def _with_aligned_delays(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
     """The circuit with delays rounded to the device's grid. Qiskit fails on any other."""
-    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
     device = Device(target)
     aligned = circuit.copy_empty_like()
     for item in circuit.data:
-        is_fixed = item.name == "delay" and isinstance(item.params[0], Real)
-        if is_fixed and target.dt:
-            steps = device.seconds(item.operation, ()) / target.dt
-            aligned.delay(round(steps / grid) * grid, item.qubits)
-        else:
+        if item.name != "delay" or not isinstance(item.params[0], Real):
             aligned.append(item)
+        elif (delay := device.valid_delay(item.operation)) is not None:
+            aligned.append(delay, item.qubits)
     return aligned
 
 

@@ -15,7 +15,7 @@ from ..layers.definitions import (
     definition_of,
     is_ambiguous,
 )
-from .gates import Placed
+from ..layers.gates import Placed
 from .padding import Clock, echoing_qubits, is_padded
 
 

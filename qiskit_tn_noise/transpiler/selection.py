@@ -2,42 +2,44 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from qiskit import QuantumCircuit
 
-from ..channels.layer import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
+from ..layers import Layer
 from ..numerics.graph import Sites
 from .commuting import can_reorder
 from .cutting import colour_classes, cut_flat, reordered
 from .equivalents import representatives, two_qubit_gates, unified
 from .events import Catalog
-from .finding import gate_graph, on_sites
-from .native import Device
-from .reading import FlatCircuit, flatten, listed_circuits
+from .finding import gate_graph, read_on_sites
+from .native import Device, DeviceLike
+from .reading import FlatCircuit, listed_circuits
 from .scheduling import Step, schedule, split_tracks
 
 DEFAULT_MAX_LAYERS = 6
 
 
-def select_layers(
+def select_layers(  # TRANSITION: this function
     circuits: QuantumCircuit | Sequence[QuantumCircuit],
-    backend: Any = None,
+    backend: DeviceLike = None,
     *,
     physical_qubits: Sequence[int] | None = None,
     max_layers: int = DEFAULT_MAX_LAYERS,
 ) -> tuple[list[QuantumCircuit], tuple[int, ...]]:
-    """The circuits' qubits, and few layers that all of them can be cut into.
+    flats, chain = read_on_sites(listed_circuits(circuits), physical_qubits, Device.of(backend))
+    return [layer.to_circuit() for layer in layers_to_learn(flats, chain, max_layers)], chain
+
+
+def layers_to_learn(
+    flats: Sequence[FlatCircuit], chain: tuple[int, ...], max_layers: int = DEFAULT_MAX_LAYERS
+) -> list[Layer]:
+    """Few layers that all the circuits can be cut into. They keep to the qubits of ``chain``.
 
     Beyond ``max_layers``, the layers are full ones that hold every gate, and the idle layer.
     Mitigation assembles the others from their bricks.
     """
     max_layers = require_integer("max_layers", max_layers)
-    circuits = listed_circuits(circuits)
-    device = Device.of(backend)
-    flats = [flatten(circuit, device.seconds) for circuit in circuits]
-    flats, chain = on_sites(flats, physical_qubits, device)
     as_written = flats
     waits = True
     is_unified = False
@@ -57,21 +59,21 @@ def select_layers(
         catalog, steps = _palette(flats, chain, waits)
     exact = len(steps) <= max_layers
     if not exact and len(covering := _covering_steps(catalog)) > max_layers:
+        needed = min(len(covering), len(steps))
         raise TNNoiseError(
-            f"The circuits need at least {min(len(covering), len(steps))} layers to be learned, "
-            f"but max_layers is {max_layers}. Raise it, or transpile to fewer kinds of two-qubit "
-            "gate: each angle counts as one."
+            f"The circuits need at least {needed} layers to be learned, but the limit is "
+            f"{max_layers}. Transpile to fewer kinds of two-qubit gate: each angle counts as one. "
+            f"Or learn the noise with learn_noise(circuits, backend, max_layers={needed}), and "
+            "mitigate with that profile."
         )
-    layers = [catalog.layer(step) for step in (steps if exact else covering)]
-    for layer in layers if is_unified else ():
-        layer.name = UNIFIED_NAME
-        layer.metadata[STANDS_FOR_EQUIVALENTS] = True
+    chosen = steps if exact else covering
+    layers = [catalog.layer(step, stands_for_equivalents=is_unified) for step in chosen]
     # Mitigation cuts each circuit on its own, and must not meet a new layer then.
     for flat in as_written if exact else ():
         with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):
             cut = cut_flat(flat, chain, layers, Device(None))
         layers += [new for new, index in zip(cut.layers, cut.known, strict=True) if index is None]
-    return layers, chain
+    return layers
 
 
 def _palette(

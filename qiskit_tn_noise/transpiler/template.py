@@ -1,17 +1,17 @@
 """The one form of circuit that both learning and mitigation run."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import Barrier, CircuitInstruction, Instruction, Measure, ParameterVector
+from qiskit.circuit import Barrier, CircuitInstruction, Delay, Measure, ParameterVector
 from qiskit.circuit.library import RZGate, SXGate, UnitaryGate
 
 from ..errors import TNNoiseError
 from ..layers import Layer
+from ..layers.gates import Placed
 from ..numerics.unitaries import euler_angles
-from .native import Device
+from .native import Device, DeviceLike
 
 
 class Template:
@@ -19,6 +19,10 @@ class Template:
 
     A free gate is ``rz sx rz sx rz`` whatever its value. So a layer meets the same pulses, idle
     qubits and timing in every circuit, and the noise of one sheet is learned as part of it.
+
+    Every operation is one that the backend's target allows, and survives an upload. For that, a
+    delay is rounded to the nearest length in ``dt`` that the device takes. Only Qiskit's and
+    Aer's own simulators get it as it was written.
 
     Args:
         layers: The layers in time order, indexed by site. There may be none.
@@ -30,11 +34,13 @@ class Template:
     """
 
     def __init__(
-        self, layers: Sequence[QuantumCircuit], physical_qubits: Sequence[int], backend: Any = None
+        self, layers: Sequence[Layer], physical_qubits: Sequence[int], backend: DeviceLike = None
     ) -> None:
         device = Device.of(backend)
         chain = [int(qubit) for qubit in physical_qubits]
         device.check_qubits(chain)
+        if unread := [qubit for qubit in chain if not device.supports(Measure(), (qubit,))]:
+            raise TNNoiseError(f"The backend cannot measure qubits {unread}. Choose others.")
         self.shape = (len(layers) + 1, len(chain))
         self.circuit = QuantumCircuit(
             QuantumRegister(max(chain) + 1, "q"),
@@ -44,11 +50,8 @@ class Template:
         qubits = [self.circuit.qubits[qubit] for qubit in chain]
         barrier = CircuitInstruction(Barrier(len(chain)), qubits)
         angles = iter(ParameterVector("angle", 3 * len(chain) * (len(layers) + 1)))
-        native = {id(layer): layer for layer in layers}
-        native = {
-            key: device.translate(Layer.of(layer).to_circuit(), chain)
-            for key, layer in native.items()
-        }
+        distinct = {id(layer): layer for layer in layers}
+        sent = {key: list(_as_sent(layer, chain, device)) for key, layer in distinct.items()}
         plain = all(device.supports(g, (q,)) for g in (RZGate(0), SXGate()) for q in chain)
         for layer in [*layers, None]:
             sheet = QuantumCircuit(len(chain))
@@ -57,20 +60,14 @@ class Template:
                 for _ in range(2):
                     sheet.sx(site)
                     sheet.rz(next(angles), site)
-            sheet = sheet if plain else device.translate(sheet, chain)
+            sheet = sheet if plain else device.translate_circuit(sheet, chain)
             self.circuit.compose(sheet, qubits, inplace=True, copy=False)
             self.circuit.append(barrier)
             if layer is not None:
-                for item in native[id(layer)].data:
-                    sites = (native[id(layer)].find_bit(qubit).index for qubit in item.qubits)
-                    self.circuit.append(
-                        _contiguous(item.operation), [qubits[site] for site in sites]
-                    )
+                for operation, sites in sent[id(layer)]:
+                    self.circuit.append(operation, [qubits[site] for site in sites])
                 self.circuit.append(barrier)
-        for site, qubit in enumerate(chain):
-            if not device.supports(Measure(), (qubit,)):
-                raise TNNoiseError(f"The backend cannot measure qubit {qubit}. Choose another.")
-            self.circuit.measure(qubit, site)
+        self.circuit.measure(qubits, self.circuit.clbits)
 
     def bind(self, sheets: np.ndarray) -> np.ndarray:
         """Parameter values for unitaries ``(..., len(layers) + 1, sites, 2, 2)``.
@@ -86,8 +83,14 @@ class Template:
         return euler_angles(sheets).reshape(*sheets.shape[:-4], 3 * self.shape[0] * self.shape[1])
 
 
-def _contiguous(operation: Instruction) -> Instruction:
-    """Aer silently misreads the matrix of a unitary gate that is a transposed view."""
-    if not isinstance(operation, UnitaryGate):
-        return operation
-    return UnitaryGate(np.ascontiguousarray(operation.params[0]), operation.label)
+def _as_sent(layer: Layer, chain: Sequence[int], device: Device) -> Iterator[Placed]:
+    """The layer's operations on the sites, in a form that reaches the device as it was meant."""
+    layer = Layer.of(layer)  # TRANSITION
+    for operation, sites in device.translate(layer, chain).operations:
+        if isinstance(operation, Delay):
+            operation = device.valid_delay(operation)
+        elif isinstance(operation, UnitaryGate):
+            # Aer silently misreads a matrix that is a transposed view.
+            operation = UnitaryGate(np.ascontiguousarray(operation.params[0]), operation.label)
+        if operation is not None:
+            yield Placed(operation, sites)

@@ -15,8 +15,13 @@ from qiskit_ibm_runtime import fake_provider
 from reference import brick_layer
 
 from qiskit_tn_noise import TNNoiseError, TNNoiseWarning
+from qiskit_tn_noise.layers import check_layers
 from qiskit_tn_noise.numerics.unitaries import euler_angles
 from qiskit_tn_noise.transpiler import Template, cut_circuit
+from qiskit_tn_noise.transpiler.finding import read_on_sites
+from qiskit_tn_noise.transpiler.native import Device
+from qiskit_tn_noise.transpiler.reading import listed_circuits
+from qiskit_tn_noise.transpiler.selection import layers_to_learn
 
 
 @cache
@@ -34,9 +39,21 @@ def operator_on(circuit, chain):
     return Operator(small)
 
 
+def layers_for(circuits, backend=None, *, physical_qubits=None, **options):
+    """The layers to learn, as circuits, and their qubits."""
+    flats, chain = read_on_sites(listed_circuits(circuits), physical_qubits, Device(backend))
+    return [layer.to_circuit() for layer in layers_to_learn(flats, chain, **options)], chain
+
+
+def cut_into(circuit, known_layers=(), **options):
+    """A cut into layers that may be given as circuits."""
+    known = check_layers(known_layers) if known_layers else ()
+    return cut_circuit(circuit, known_layers=known, **options)
+
+
 def checked_cut(circuit, values=None, backend=None, **options):
-    cut = cut_circuit(circuit, backend=backend, **options)
-    template = Template([cut.layers[i] for i in cut.sequence], cut.physical_qubits, backend)
+    cut = cut_into(circuit, backend=backend, **options)
+    template = Template(cut.steps, cut.physical_qubits, backend)
     rebuilt = template.circuit.assign_parameters(template.bind(cut.sheets(values)))
     bound = circuit if values is None else circuit.assign_parameters(values)
     assert operator_on(rebuilt, cut.physical_qubits).equiv(operator_on(bound, cut.physical_qubits))
@@ -135,7 +152,7 @@ def test_barriers_separate_layers_and_hold_one_qubit_gates():
     circuit.barrier(1, 2)
     circuit.cx(2, 3)
     cut = checked_cut(circuit)
-    assert cut.sequence == [0, 1]
+    assert cut.sequence == (0, 1)
     np.testing.assert_allclose(cut.sheets()[0, 3], [[0, 1], [1, 0]])
 
 
@@ -163,7 +180,7 @@ def test_separate_pieces_lie_as_on_the_device():
 def test_no_two_qubit_gate():
     circuit = QuantumCircuit(3)
     sprinkle(circuit, np.random.default_rng(0))
-    assert checked_cut(circuit).sequence == []
+    assert checked_cut(circuit).sequence == ()
 
 
 def test_padding_is_dropped_and_a_written_delay_is_kept():
@@ -177,7 +194,7 @@ def test_padding_is_dropped_and_a_written_delay_is_kept():
     isa = transpile(circuit, backend, initial_layout=[3, 4, 5, 6])
     assert checked_cut(isa, backend=backend).layers[2].count_ops() == {"delay": 4}
     with pytest.warns(TNNoiseWarning, match="delays are left out"):
-        assert checked_cut(isa, known_layers=bare).known == [0, 1]
+        assert checked_cut(isa, known_layers=bare).known == (0, 1)
 
 
 @pytest.mark.parametrize("name", ["FakeTorino", "FakeSherbrooke"])
@@ -202,7 +219,7 @@ def test_known_layer_of_several_sheets():
         sprinkle(circuit, rng)
         circuit.compose(layer, inplace=True)
     cut = checked_cut(circuit, known_layers=[layer])
-    assert (cut.known, cut.sequence) == ([0], [0, 0, 0])
+    assert (cut.known, cut.sequence) == ((0,), (0, 0, 0))
     other = brick_layer(4)
     other.cz(1, 2)
     assert 0 not in checked_cut(other, known_layers=[layer]).known
@@ -257,7 +274,7 @@ def test_refusals_name_the_cause(spoil, message):
     circuit.cx([0, 1, 2], [1, 2, 3])
     spoil(circuit)
     with pytest.raises(TNNoiseError, match=message):
-        cut_circuit(circuit)
+        cut_into(circuit)
 
 
 def test_uncoupled_and_missing_qubits_are_refused():
@@ -266,4 +283,4 @@ def test_uncoupled_and_missing_qubits_are_refused():
     with pytest.raises(TNNoiseError, match="no qubit 133"):
         Template([], [133], fake("FakeTorino"))
     with pytest.raises(TNNoiseError, match=r"qubits \[3\], which are not among"):
-        cut_circuit(brick_layer(4), physical_qubits=[0, 1, 2])
+        cut_into(brick_layer(4), physical_qubits=[0, 1, 2])

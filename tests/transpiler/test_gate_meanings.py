@@ -13,7 +13,7 @@ from qiskit.circuit.library import (
 from qiskit.quantum_info import Operator, SparsePauliOp, Statevector, random_clifford
 from qiskit.synthesis import SuzukiTrotter
 from qiskit_aer import AerSimulator
-from transpiler.test_cutting import fake, operator_on
+from transpiler.test_cutting import cut_into, fake, layers_for, operator_on
 
 from qiskit_tn_noise import (
     Channel,
@@ -25,8 +25,7 @@ from qiskit_tn_noise import (
     transpile_to_chain,
 )
 from qiskit_tn_noise.simulation import ProfileSimulator, realistic_noise
-from qiskit_tn_noise.transpiler import Template, cut_circuit
-from qiskit_tn_noise.transpiler.selection import select_layers
+from qiskit_tn_noise.transpiler import Template
 
 CHAIN = [0, 1, 2]
 
@@ -52,16 +51,16 @@ def noiseless(layers):
 
 def as_it_runs(circuit, backend, path):
     """The unitary of the template, with layers that went through a file."""
-    noiseless(select_layers(circuit, backend, physical_qubits=CHAIN)[0]).save(path)
+    noiseless(layers_for(circuit, backend, physical_qubits=CHAIN)[0]).save(path)
     layers = NoiseProfile.load(path).layers
-    cut = cut_circuit(circuit, physical_qubits=CHAIN, known_layers=layers, backend=backend)
+    cut = cut_into(circuit, physical_qubits=CHAIN, known_layers=layers, backend=backend)
     assert None not in cut.known
-    template = Template([cut.layers[i] for i in cut.sequence], CHAIN, backend)
+    template = Template(cut.steps, CHAIN, backend)
     return operator_on(template.circuit.assign_parameters(template.bind(cut.sheets())), CHAIN)
 
 
 def estimated(learned_for, *pub):
-    layers = select_layers(learned_for, physical_qubits=CHAIN, max_layers=20)[0]
+    layers = layers_for(learned_for, physical_qubits=CHAIN, max_layers=20)[0]
     noise = realistic_noise(layers, seed=3)
     estimator = TEMEstimator(ProfileSimulator(noise, engine="numpy"), noise, seed=3)
     return estimator.run([pub], precision=0.02).result()[0].data
@@ -93,7 +92,7 @@ def test_a_gate_is_what_a_transpiler_builds(name, tmp_path):
 
 
 def test_an_exact_evolution_stays_one_gate():
-    (layer,) = cut_circuit(holding(OPERATIONS["commuting"])).layers
+    (layer,) = cut_into(holding(OPERATIONS["commuting"])).layers
     assert layer.count_ops() == {"PauliEvolution": 1}
 
 
@@ -147,7 +146,7 @@ def test_a_controlled_rotation_is_bound_from_the_pub():
     free = holding(RYGate(Parameter("t")).control(1, annotated=True))
     bound = free.assign_parameters([2.0])
     with pytest.raises(TNNoiseError, match="'cry' has an unbound parameter"):
-        select_layers(free)
+        layers_for(free)
     data = estimated(bound, free, "IZI", [2.0])
     expected = Statevector(bound).expectation_value(SparsePauliOp("IZI"))
     assert abs(data.evs - expected) < 4 * data.stds < 0.12
@@ -178,6 +177,6 @@ def test_resets_survive_pinning_and_run_on_the_simulator():
     circuit.cx(1, 0)
     assert PinLayers()(circuit).count_ops()["reset"] == 2
     circuit.measure_all()
-    backend = ProfileSimulator(noiseless(select_layers(circuit)[0]), engine="numpy")
+    backend = ProfileSimulator(noiseless(layers_for(circuit)[0]), engine="numpy")
     for form in (circuit, transpile(circuit, backend, initial_layout=[0, 1])):
         assert backend.run(form, shots=20).result().get_counts() == {"11": 20}

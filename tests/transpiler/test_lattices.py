@@ -10,11 +10,10 @@ from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeMiami
 from reference import grid, ring
+from transpiler.test_cutting import cut_into, layers_for
 
 from qiskit_tn_noise import LayerTomography, PinLayers, TNNoiseError
 from qiskit_tn_noise.simulation import brickwork_layers
-from qiskit_tn_noise.transpiler import cut_circuit
-from qiskit_tn_noise.transpiler.selection import select_layers
 
 HEAVY_HEX = sorted({tuple(sorted(edge)) for edge in CouplingMap.from_heavy_hex(5)})
 LATTICES = {"heavy-hex": (HEAVY_HEX, 3), "square": (grid(5, 6), 4), "ring": (ring(8), 2)}
@@ -32,8 +31,8 @@ def test_commuting_gates_in_any_order_take_a_layer_for_each_colour(name):
         circuit.rx(0.3, circuit.qubits)
         for edge in shuffled(edges, np.random.default_rng(0)):
             circuit.rzz(0.4, *edge)
-    layers, qubits = select_layers(circuit)
-    cut = cut_circuit(circuit, physical_qubits=qubits, known_layers=layers)
+    layers, qubits = layers_for(circuit)
+    cut = cut_into(circuit, physical_qubits=qubits, known_layers=layers)
     assert (len(layers), len(cut.sequence)) == (colours, 3 * colours) and None not in cut.known
 
 
@@ -54,7 +53,7 @@ def test_layers_are_found_again_after_a_transpiler_has_mixed_them(name, seed):
             if colour_of[index] == colour:
                 circuit.cz(*edge)
     isa = transpile(circuit, basis_gates=["rz", "sx", "cz"], optimization_level=1)
-    assert len(select_layers(isa)[0]) == colours
+    assert len(layers_for(isa)[0]) == colours
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -75,7 +74,7 @@ def test_commuting_gates_follow_the_layers_that_were_learned():
     circuit = QuantumCircuit(9)
     circuit.h(range(9))
     circuit.cz(*np.transpose(edges).tolist())
-    assert cut_circuit(circuit, physical_qubits=range(9), known_layers=layers).known == [0, 1, 2, 3]
+    assert cut_into(circuit, physical_qubits=range(9), known_layers=layers).known == (0, 1, 2, 3)
 
 
 def edges_of(experiment):

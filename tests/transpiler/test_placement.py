@@ -13,11 +13,9 @@ from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecouplin
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from reference import brick_layer
-from transpiler.test_cutting import brickwork, checked_cut, fake, operator_on
+from transpiler.test_cutting import brickwork, checked_cut, cut_into, fake, layers_for, operator_on
 
 from qiskit_tn_noise import LayerTomography, PinLayers, TNNoiseError, best_chain, transpile_to_chain
-from qiskit_tn_noise.transpiler import cut_circuit
-from qiskit_tn_noise.transpiler.selection import select_layers
 
 
 def ladder(width):
@@ -51,7 +49,7 @@ def test_any_circuit_is_routed_along_one_chain(name, level):
     circuit.append(QFTGate(4), [3, 0, 4, 1])
     circuit.ccx(0, 2, 4)
     isa, other = transpile_to_chain([circuit, ladder(3)], backend, optimization_level=level)
-    chain = select_layers([isa, other], backend, max_layers=100)[1]
+    chain = layers_for([isa, other], backend, max_layers=100)[1]
     assert set(chain) == set(best_chain(backend, 5))
     checked_cut(isa, backend=backend, physical_qubits=chain)
     layout = isa.layout
@@ -74,7 +72,7 @@ def test_pass_and_plugin_pin_the_same_layers():
     ).run(circuit)
     assert pinned.count_ops()["barrier"] == 2 * 6 + 1
     assert pinned.layout.final_index_layout() == plain.layout.final_index_layout()
-    before, after = cut_circuit(plain), checked_cut(pinned, backend=backend)
+    before, after = cut_into(plain), checked_cut(pinned, backend=backend)
     assert (after.layers, after.sequence) == (before.layers, before.sequence)
     assert after.measurements == before.measurements
     np.testing.assert_allclose(after.sheets(), before.sheets(), atol=1e-12)
@@ -100,26 +98,26 @@ def test_several_circuits_share_a_chain_and_layers():
     left.cz([5, 1], [3, 0])
     right.cz(3, 1)
     right.cz([3, 0], [5, 1])
-    layers, chain = select_layers([left, right])
+    layers, chain = layers_for([left, right])
     assert (len(layers), chain) == (2, (0, 1, 3, 5))
     left.cz(3, 4)
-    assert select_layers([left, right])[1] == (0, 1, 3, 4, 5)
+    assert layers_for([left, right])[1] == (0, 1, 3, 4, 5)
 
 
 def test_beyond_max_layers_full_and_idle_layers_are_learned():
-    assert [len(layer) for layer in select_layers(ladder(5))[0]] == [1] * 4
-    assert [len(layer) for layer in select_layers(ladder(12))[0]] == [6, 5, 0]
+    assert [len(layer) for layer in layers_for(ladder(5))[0]] == [1] * 4
+    assert [len(layer) for layer in layers_for(ladder(12))[0]] == [6, 5, 0]
     with pytest.raises(TNNoiseError, match="at least 3 layers"):
-        select_layers(ladder(12), max_layers=2)
+        layers_for(ladder(12), max_layers=2)
 
 
 def test_full_width_circuits():
     backend = fake("FakeFez")
     isa = transpile_to_chain(brickwork(100, 8, np.random.default_rng(0), trotter=True), backend)
-    layers, chain = select_layers(isa, backend)
+    layers, chain = layers_for(isa, backend)
     assert (isa.num_qubits, len(chain), len(layers)) == (156, 100, 2)
     ansatz = transpile_to_chain(efficient_su2(40, reps=2), backend)
-    assert len(select_layers(ansatz, backend)[0]) == 3
+    assert len(layers_for(ansatz, backend)[0]) == 3
 
 
 @pytest.mark.parametrize("basis", [None, ["cx", "cz", "ecr", "rz", "sx"]])
@@ -133,12 +131,12 @@ def test_gates_that_the_optimizer_traded_are_unified(basis, level):
         circuit.compose(brick_layer(5, time % 2), inplace=True)
     backend = AerSimulator(noise_model=NoiseModel(basis)) if basis else AerSimulator()
     isa = transpile(circuit, backend, optimization_level=level)
-    assert len(cut_circuit(isa).layers) > 2
-    layers, _ = select_layers(isa, backend)
-    assert checked_cut(isa, backend=backend, known_layers=layers).known == [0, 1]
+    assert len(cut_into(isa).layers) > 2
+    layers, _ = layers_for(isa, backend)
+    assert checked_cut(isa, backend=backend, known_layers=layers).known == (0, 1)
     assert len(layers) == 2
 
 
 def test_other_layers_do_not_stand_in_for_their_equivalents():
-    cut = cut_circuit(brick_layer(4, gate="cz"), known_layers=select_layers(brick_layer(4))[0])
-    assert cut.known == [None]
+    cut = cut_into(brick_layer(4, gate="cz"), known_layers=layers_for(brick_layer(4))[0])
+    assert cut.known == (None,)

@@ -11,7 +11,7 @@ from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit.transpiler import PassManager
 from qiskit.transpiler.passes import ALAPScheduleAnalysis, PadDynamicalDecoupling
-from transpiler.test_cutting import brickwork, checked_cut, fake
+from transpiler.test_cutting import brickwork, checked_cut, cut_into, fake, layers_for
 
 from qiskit_tn_noise import (
     LayerTomography,
@@ -21,11 +21,10 @@ from qiskit_tn_noise import (
     transpile_to_chain,
 )
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, realistic_noise
-from qiskit_tn_noise.transpiler import Template, cut_circuit
+from qiskit_tn_noise.transpiler import Template
 from qiskit_tn_noise.transpiler.decoupling import has_decoupling
 from qiskit_tn_noise.transpiler.native import Device
 from qiskit_tn_noise.transpiler.reading import flatten
-from qiskit_tn_noise.transpiler.selection import select_layers
 
 
 def through_qpy(circuit):
@@ -71,7 +70,7 @@ def transpiled(name, width, form):
 
 
 def learned(circuit, backend):
-    layers, chain = select_layers(circuit, backend)
+    layers, chain = layers_for(circuit, backend)
     decouples = has_decoupling(flatten(circuit, Device(backend).seconds))
     return Template(layers, chain, backend).circuit.count_ops(), layers, chain, decouples
 
@@ -106,15 +105,15 @@ def test_decoupling_of_a_whole_device_leaves_the_chain_short():
     experiment = LayerTomography.for_circuits(circuit, backend, num_settings=20)
     assert experiment.physical_qubits == (0, 1, 2, 3, 4)
     assert all(layer.count_ops()["x"] == 2 for layer in experiment.layers)
-    assert cut_circuit(circuit, known_layers=experiment.layers).known == [0, 1]
+    assert cut_into(circuit, known_layers=experiment.layers).known == (0, 1)
 
 
 def test_without_a_backend_a_decoupled_spectator_is_still_left_out():
     circuit = transpiled("FakeManilaV2", 4, "everywhere")
-    layers, chain = select_layers(circuit)
+    layers, chain = layers_for(circuit)
     with pytest.warns(TNNoiseWarning, match="delays are left out"):
-        cut = cut_circuit(through_qpy(circuit), physical_qubits=chain, known_layers=layers)
-    np.testing.assert_allclose(cut.sheets(), cut_circuit(circuit).sheets(), atol=1e-12)
+        cut = cut_into(through_qpy(circuit), physical_qubits=chain, known_layers=layers)
+    np.testing.assert_allclose(cut.sheets(), cut_into(circuit).sheets(), atol=1e-12)
 
 
 @pytest.mark.parametrize("waiting", [[0], [0, 1], [2], [0, 1, 2, 3, 4]])
@@ -133,12 +132,12 @@ def test_ecr_from_openqasm_runs_as_the_standard_gate():
     circuit = transpiled("FakeSherbrooke", 5, "plain")
     loaded = through_qasm(circuit)
     assert not isinstance(loaded.get_instructions("ecr")[0].operation, ECRGate)
-    layers, chain = select_layers(loaded, backend)
+    layers, chain = layers_for(loaded, backend)
     # The layers keep the circuit's own gates, as those in stored run folders do.
     assert layers[0][0].operation == loaded.get_instructions("ecr")[0].operation
     gates, expected = (
         Template(each, chain, backend).circuit.get_instructions("ecr")
-        for each in (layers, select_layers(circuit, backend)[0])
+        for each in (layers, layers_for(circuit, backend)[0])
     )
     assert gates == expected
     assert [isinstance(gate.operation, ECRGate) for gate in gates] == [True] * 4

@@ -1,6 +1,7 @@
 """Operations on qubits, and their matrices."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import Instruction
@@ -8,10 +9,17 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from ..errors import TNNoiseError
-from ..layers.layer import Placed  # noqa: F401
+from ..numerics.pauli import reverse_sites
 
 #: One-qubit operations on one site, in time order.
 Run = list[Instruction]
+
+
+class Placed(NamedTuple):
+    """A gate, barrier or delay on qubits given by index."""
+
+    operation: Instruction
+    qubits: tuple[int, ...]
 
 
 def unitary_of(operation: Instruction) -> np.ndarray:
@@ -30,6 +38,11 @@ def unitary_of(operation: Instruction) -> np.ndarray:
     if not np.isfinite(matrix).all():
         raise TNNoiseError(f"The gate {operation.name!r} has a parameter that is not finite.")
     return matrix
+
+
+def in_site_order(unitary: np.ndarray, sites: Sequence[int]) -> np.ndarray:
+    """Qiskit's matrix of a gate on these sites, with the lowest site as the most significant."""
+    return reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary
 
 
 def product(run: Iterable[Instruction]) -> np.ndarray:
