@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import TNNoiseError
 from ..numerics.pauli_sums import seen_by_any
 from ..tomography.design import DEEPEST_UNTWIRLED
+from .analysis import remarks
 from .analysis.averages import overhead
-from .analysis.model_error import model_std
+from .budget.bias import needed_gain
+from .budget.model import fit_error
 from .inputs.options import Options
 from .inputs.request import Request
 from .measurement.bases import allocate, badness
 from .measurement.plan import MIN_SHOTS, Plan, readout_flips, schedule
-from .observable import networks, sparse, vectors
+from .observable.circuit_noise import Readout
+from .observable.dead_places import describe
 from .observable.maps import Maps
-from .observable.modified import Modified
+from .observable.modified import ModifiedObservable
 
 # Running untwirled trusts the model's coherent terms too, so it must win by this factor.
 TWIRL_PREFERENCE = 1.5
@@ -35,14 +39,23 @@ class Goal(NamedTuple):
 
 
 class Forecast(NamedTuple):
-    """A plan with what is expected of it."""
+    """A plan with what is expected of it.
+
+    Attributes:
+        warnings: What will spoil its result, by kind, to be said before any shot is spent.
+    """
 
     plan: Plan
+    goal: Goal
     overhead: float
     memory_bytes: int
     bias: float
     precision: float
-    settled: bool
+    warnings: dict[str, str]
+
+    @property
+    def settled(self) -> bool:  # TRANSITION
+        return "truncation" not in self.warnings
 
     def refusal(self, options: Options) -> str | None:
         shots = self.plan.num_settings * self.plan.shots
@@ -53,14 +66,21 @@ class Forecast(NamedTuple):
                 "circuit or better qubits, or raise max_overhead."
             )
         if shots > options.max_shots:
+            if self.plan.shots <= MIN_SHOTS // 2:
+                remedy = "Its settings have the fewest shots already. Ask for fewer values"
+            elif self.goal.precision is None:
+                remedy = "Ask for fewer shots"
+            else:
+                remedy = "Ask for a coarser precision (in the observable's units)"
             return (
                 f"The run would take {shots:,} shots, above max_shots={options.max_shots:g}. "
-                "Ask for a coarser precision (in the observable's units), or raise max_shots."
+                f"{remedy}, or raise max_shots."
             )
         return None
 
 
 def make_plan(maps: Maps, request: Request, goal: Goal) -> Forecast:
+    """Raises ``TNNoiseError``, with all their names, if values depend on dead places."""
     twirled = maps.options.twirl
     if twirled is None and (twirled := _foregone_choice(maps)) is None:
         point = len(request.points) // 2
@@ -77,6 +97,8 @@ def make_plan(maps: Maps, request: Request, goal: Goal) -> Forecast:
 def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Forecast:
     readout = maps.plain.readout
     by_point = [list(found.values()) for found in maps.modified(request, twirled)]
+    if dead := [own.dead for found in by_point for own in found if own.dead is not None]:
+        raise TNNoiseError(describe(dead, maps.profile.physical_qubits))
     allocations = [
         allocate(found, readout, maps.options.max_bases, precision=goal.precision, shots=goal.shots)
         for found in by_point
@@ -96,14 +118,31 @@ def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Foreca
         shots = MIN_SHOTS // 2
     pairs = [(m, a) for found, a in zip(by_point, allocations, strict=True) for m in found]
     flips = readout_flips(maps.profile.graph) if twirled else None
+    plan = Plan(request.values, bases, repeats, shots, twirled, twins=True, flips=flips)
+    bias = max(allocation.bias for allocation in allocations)
+    precision = goal.precision or float(np.sqrt(variances.max() / totals[0])) or 1.0
+    warnings = remarks.about_maps(maps, [modified for modified, _ in pairs])
+    if bias > 2 * precision:
+        warnings["unmeasured"] = remarks.unmeasured(bias, maps.options, plan)
     return Forecast(
-        Plan(request.values, bases, repeats, shots, twirled, twins=True, flips=flips),
-        max(overhead(m, readout, seen_by_any(m.terms.paulis, a.bases)) for m, a in pairs),
-        max(_memory(modified) for modified, _ in pairs),
-        max(allocation.bias for allocation in allocations),
-        goal.precision or float(np.sqrt(variances.max() / totals[0])) or 1.0,
-        all(modified.settled for modified, _ in pairs),
+        plan,
+        goal,
+        max(_needed_overhead(m, readout, allocation.bases) for m, allocation in pairs),
+        max(m.method.memory(m.terms) for m, _ in pairs),
+        bias,
+        precision,
+        warnings,
     )
+
+
+def _needed_overhead(modified: ModifiedObservable, readout: Readout, bases: np.ndarray) -> float:
+    """The overhead that the value may need. A map that has not settled understates it."""
+    own = overhead(modified, readout, seen_by_any(modified.terms.paulis, bases))
+    if modified.truncation.gain_bound is None:
+        return own
+    before = modified.observable
+    by_readout = before.coefficients**2 @ readout.variances(before.paulis) / before.norm**2
+    return max(own, float(by_readout) * needed_gain(modified) ** 2)
 
 
 def _foregone_choice(maps: Maps) -> bool | None:
@@ -113,6 +152,8 @@ def _foregone_choice(maps: Maps) -> bool | None:
     report = maps.profile.report
     if maps.plain.is_pauli:
         return True  # a Pauli model may describe the device only when twirled
+    if any(maps.plain.erasures) or maps.plain.readout.is_blind.any():
+        return True  # untwirled, small terms spread to the dead places and cannot be undone
     # Errors that a fit missed, or that are too slow to show in a few layers, add up untwirled.
     if report is not None:
         lacks_rotations = any(misfit.angle for misfit in report.misfits)
@@ -134,18 +175,8 @@ def _better_way(maps: Maps, sample: Request, goal: Goal) -> Forecast:
         model = 0.0
         for modified in maps.modified(sample, twirled)[0].values():
             seen = seen_by_any(modified.terms.paulis, plan.bases[0])
-            model = max(model, model_std(circuit, modified, seen, np.zeros(seen.sum())))
+            model = max(model, fit_error(circuit, modified, seen, np.zeros(len(seen))).std)
         shots = plan.num_settings * plan.shots * (forecast.precision / precision) ** 2
         scores[twirled] = badness(shots, plan.num_settings, forecast.bias, precision)
         scores[twirled] += np.log(1 + (model / precision) ** 2)
     return forecasts[bool(scores[True] < scores[False] + np.log(TWIRL_PREFERENCE))]
-
-
-def _memory(modified: Modified) -> int:
-    paulis = modified.terms.paulis
-    if modified.method == "dense":
-        return vectors.peak_bytes(modified.width)
-    if modified.method == "sparse":
-        return paulis.nbytes + sparse.peak_bytes(paulis.shape[1], modified.bond)
-    physical = 16 if modified.method == "mpo" else 4
-    return paulis.nbytes + networks.peak_bytes(paulis.shape[1], max(modified.bond, 1), physical)

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from qiskit.primitives import PubResult, SamplerPubResult
 
 from ..channels.profile import NoiseProfile
 from ..tables import Table
+
+if TYPE_CHECKING:
+    from .budget.covariance import PubErrors
 
 BUDGET = ("shots", "model", "truncation", "unmeasured")
 MAX_ROWS = 20
@@ -24,6 +28,12 @@ class TEMResult(PubResult):
 
     samples: SamplerPubResult | None = None
     noise: NoiseProfile | None = None
+    _errors: PubErrors | None = None
+
+    def __getstate__(self) -> tuple[dict[str, object], dict[str, object]]:
+        # What covariances are found from holds every shot, and the profile.
+        attributes, slots = cast(tuple, super().__getstate__())
+        return {name: own for name, own in (attributes or {}).items() if name != "_errors"}, slots
 
     def _table(self) -> Table:
         notes = list(self.metadata["notes"])

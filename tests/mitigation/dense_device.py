@@ -17,6 +17,7 @@ from reference import mixed_operations
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile
 from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
+from qiskit_tn_noise.mitigation.methods import choice
 from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers
 
@@ -87,4 +88,4 @@ def modify(circuit, observable, profile, twirl=False, **options):
     request = Request.of(coerce_pub((circuit, observable)), profile.physical_qubits)
     maps = Maps(circuit, profile, Options(progress=False, **options))
     noisy = maps.circuit(request.points[0], twirl)
-    return noisy, noisy.modify(request.observables[0])
+    return noisy, choice.modify(noisy, request.observables[0])

@@ -8,10 +8,10 @@ from mitigation.dense_device import Device, ideal, modify
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, Operator, Pauli, SparsePauliOp
 
+from experiments.infinite_shots import infinite_shots
 from qiskit_tn_noise import TEM, NoiseProfile, TEMEstimator, TNNoiseWarning
 from qiskit_tn_noise.channels.parameters import SPAM_TERMS, Parameters, Slot
-from qiskit_tn_noise.mitigation.analysis import model_error
-from qiskit_tn_noise.mitigation.limit import infinite_shots
+from qiskit_tn_noise.mitigation.budget import model
 from qiskit_tn_noise.mitigation.observable import vectors
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, realistic_noise
 
@@ -135,9 +135,18 @@ def test_replicas_of_wide_circuits_agree_with_the_gradient(method, clifford, mon
     device, profile = Device.random(4, 0), profile_of(uncertain_profile(4, 30, 1))
     circuit, observable = stabilized(device, 4, 2) if clifford else (device.circuit(3, 2), "IZXI")
     noisy, found = modify(circuit, observable, profile, twirl=True, method=method)
-    arguments = (noisy, found, np.ones(len(found.expected), dtype=bool), found.expected)
-    exact = model_error.model_std(*arguments)
-    arguments = (noisy, replace(found, expected=None), *arguments[2:])
+    arguments = (
+        noisy,
+        found,
+        np.ones(len(found.prediction.means), dtype=bool),
+        found.prediction.means,
+    )
+    exact = model.fit_error(*arguments).std
+    arguments = (
+        noisy,
+        replace(found, prediction=found.prediction._replace(means=None)),
+        *arguments[2:],
+    )
     monkeypatch.setattr(vectors, "WIDEST_DENSE_OBSERVABLE", 0)
-    monkeypatch.setattr(model_error, "NETWORK_REPLICAS", 48)
-    assert model_error.model_std(*arguments) == pytest.approx(exact, rel=0.3)
+    monkeypatch.setattr(model, "NETWORK_REPLICAS", 48)
+    assert model.fit_error(*arguments).std == pytest.approx(exact, rel=0.3)

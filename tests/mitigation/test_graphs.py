@@ -10,10 +10,11 @@ from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import DensityMatrix, SparsePauliOp, SuperOp
 from reference import grid, mixed_operations, ring
 
-from experiments.mitigation_circuits import ising, on
+from experiments.circuits import ising, on
 from qiskit_tn_noise import TEM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.fitting.solver.layout import initial_parameters, lower_bounds
-from qiskit_tn_noise.mitigation.analysis import model_error
+from qiskit_tn_noise.mitigation.budget.bias import truncation_error, unmeasured_error
+from qiskit_tn_noise.mitigation.budget.model import fit_error
 from qiskit_tn_noise.mitigation.observable import vectors
 from qiskit_tn_noise.numerics import dense, sparse_paulis
 from qiskit_tn_noise.numerics.bricks import Brick
@@ -109,11 +110,13 @@ def test_a_small_cone_of_a_wide_lattice_is_dense_and_exact():
     noise = realistic_noise(layers, edges=edges, seed=1)
     _, found = modify(circuit, on(16, "Z", 5), noise, twirl=True)
     _, other = modify(circuit, on(16, "Z", 5), noise, twirl=True, method="sparse", tolerance=1e-7)
-    assert found.method == "dense" and len(found.terms.paulis) > 3
-    assert found.ideal == pytest.approx(ideal(circuit, on(16, "Z", 5)))
+    assert found.method.name == "dense" and len(found.terms.paulis) > 3
+    assert found.prediction.ideal == pytest.approx(ideal(circuit, on(16, "Z", 5)))
     listed = SparsePaulis.of(other.terms).coefficients(sparse_paulis.packed(found.terms.paulis))
     np.testing.assert_allclose(found.terms.coefficients, listed, atol=1e-6)
-    assert found.terms.coefficients @ found.expected == pytest.approx(found.ideal)
+    assert found.terms.coefficients @ found.prediction.means == pytest.approx(
+        found.prediction.ideal
+    )
 
 
 @pytest.mark.parametrize("max_bond", [6, 12, 24, 256])
@@ -132,9 +135,11 @@ def test_a_list_that_is_too_short_owns_its_error(field, max_bond, monkeypatch):
         assert max_bond < 24 and "Raise max_bond" in str(refusal)
         return
     means = noisy.state[found.terms.paulis @ 4 ** np.arange(8)[::-1]]
-    error = found.terms.coefficients @ means - exact.ideal
+    error = found.terms.coefficients @ means - exact.prediction.ideal
     everything = np.ones(len(means), dtype=bool)
-    bar = np.hypot(found.truncation(means), noisy.unmeasured(found, everything))
+    bar = np.hypot(
+        truncation_error(found, means, 0.0).std, unmeasured_error(noisy, found, everything).std
+    )
     assert abs(error) < 2 * bar + 1e-4
     assert max_bond < 256 or (found.settled and bar < 0.005)
 
@@ -173,8 +178,8 @@ def test_the_sparse_gradient_is_the_response_to_the_parameters(gate, assembled, 
         state = type(noisy)(replace(replica, is_replica=False), noisy.sheets, noisy.options).state
         shifts.append(found.terms.to_vector() @ (state - noisy.state))
     monkeypatch.setattr(vectors, "WIDEST_DENSE_OBSERVABLE", 0)
-    everything = np.ones(len(found.expected), dtype=bool)
-    std = model_error.model_std(noisy, found, everything, found.expected)
+    everything = np.ones(len(found.prediction.means), dtype=bool)
+    std = fit_error(noisy, found, everything, found.prediction.means).std
     assert std == pytest.approx(np.linalg.norm(shifts), rel=0.1)
 
 

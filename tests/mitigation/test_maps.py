@@ -19,11 +19,14 @@ from qiskit.quantum_info import (
 )
 from reference import dense_channel
 
+from experiments.infinite_shots import infinite_shots
 from qiskit_tn_noise import SPAM, TEM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.channels.spam import povms_from_flips
-from qiskit_tn_noise.channels.twirl import Twirl
-from qiskit_tn_noise.mitigation.limit import infinite_shots
-from qiskit_tn_noise.mitigation.observable import derived_channels, networks
+from qiskit_tn_noise.layers import Layer
+from qiskit_tn_noise.mitigation.budget.bias import unmeasured_error
+from qiskit_tn_noise.mitigation.methods import networks
+from qiskit_tn_noise.mitigation.observable import derived_channels
+from qiskit_tn_noise.mitigation.observable.modified import Prediction
 from qiskit_tn_noise.numerics import truncation
 from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.mps import MPS
@@ -52,7 +55,7 @@ def test_each_method_recovers_the_ideal_value(method, gate, observable):
     state, exact = device.state(circuit), ideal(circuit, observable)
     assert abs(state.expectation_value(observable) - exact) > 3e-3
     assert value_in(state, found.terms) == pytest.approx(exact, abs=3e-5)
-    assert found.method == method.replace("auto", "dense")
+    assert found.method.name == method.replace("auto", "dense")
 
 
 @pytest.mark.parametrize("method", ["auto", "mps", "mpo"])
@@ -91,7 +94,7 @@ def test_clifford_gates_with_pauli_noise_are_a_rescaling():
     stabilizer = Pauli("ZIZZ").evolve(Clifford.from_operator(Operator(circuit)), frame="s")
     profile = NoiseProfile(pauli.layers, pauli.channels, spam=device.spam)
     _, found = modify(circuit, stabilizer, profile)
-    assert (found.method, len(found.terms.paulis)) == ("rescaling", 1)
+    assert (found.method.name, len(found.terms.paulis)) == ("rescaling", 1)
     assert value_in(device.state(circuit), found.terms) == pytest.approx(1, abs=1e-10)
 
 
@@ -127,9 +130,9 @@ def test_twirled_channel_is_the_mean_over_the_paulis_that_pass(gate, size, stren
         pauli = Operator(Pauli("".join(letters)))
         if len(SparsePauliOp.from_operator(unitary.adjoint() @ pauli @ unitary)) == 1:
             total, count = total + (SuperOp(pauli) @ noise @ SuperOp(pauli)).data, count + 1
-    twirl = Twirl.of(layer, Graph.path(layer.num_qubits))
+    twirl = Layer(layer).twirl(Graph.path(layer.num_qubits))
     assert count == 2 ** len(twirl.after) == size
-    found = derived_channels.twirled(device.profile.channels[1], layer, twirl)
+    found = derived_channels.twirled(device.profile.channels[1], Layer(layer), twirl)
     assert np.abs(found.to_ptm().data - PTM(SuperOp(total / count)).data).max() < 1e-4
     before, after = twirl.draw(2, np.random.default_rng(0))
     for first, last in zip(before[0], after[0], strict=True):
@@ -177,7 +180,7 @@ def test_wide_methods_agree_and_the_focused_mpo_beats_the_plain_one():
     circuit, observable, profile = wide_case()
     noisy, found = modify(circuit, observable, profile, twirl=True, method="mps", tolerance=1e-4)
     assert found.settled
-    assert found.ideal == pytest.approx(ideal(circuit, observable), abs=1e-4)
+    assert found.prediction.ideal == pytest.approx(ideal(circuit, observable), abs=1e-4)
     paulis, reference = found.terms
     focused, plain = (
         networks.middle_out(noisy.steps, found.observable, 16, focus=focus).coefficients(paulis)
@@ -191,11 +194,11 @@ def test_unmeasured_error_of_a_wide_circuit_is_predicted_or_bounded():
     circuit, observable, profile = wide_case(9)
     noisy, exact = modify(circuit, observable, profile, twirl=True)
     _, found = modify(circuit, observable, profile, twirl=True, method="mps", tolerance=1e-4)
-    bias = noisy.unmeasured(exact, exact.is_own)
-    simulated = replace(found, expected=None)
+    bias = unmeasured_error(noisy, exact, exact.is_own).std
+    simulated = replace(found, prediction=found.prediction._replace(means=None))
     assert bias > 1e-3
-    assert noisy.unmeasured(simulated, found.is_own) == pytest.approx(bias, abs=1e-4)
-    assert noisy.unmeasured(replace(simulated, ideal=None), found.is_own) > bias
+    assert unmeasured_error(noisy, simulated, found.is_own).std == pytest.approx(bias, abs=1e-4)
+    assert unmeasured_error(noisy, replace(found, prediction=Prediction()), found.is_own).std > bias
 
 
 @pytest.mark.parametrize("limit", [{"max_bond": 1}, {"max_bond": 3}, {"max_memory": 3e4}])

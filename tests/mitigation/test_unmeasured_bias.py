@@ -5,8 +5,10 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
+from qiskit_tn_noise.mitigation.budget.bias import unmeasured_error
 from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
+from qiskit_tn_noise.mitigation.methods import choice
 from qiskit_tn_noise.mitigation.observable import vectors
 from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.numerics.pauli import pauli_places
@@ -26,7 +28,7 @@ def test_the_reported_bias_holds_where_single_terms_are_known_only_roughly():
     request = Request.of(coerce_pub((circuit, observable)), noise.physical_qubits)
     maps = Maps(circuit, noise, Options(method="mps", progress=False))
     noisy = maps.circuit(request.points[0], True)
-    found = noisy.modify(request.observables[0])
+    found = choice.modify(noisy, request.observables[0])
 
     ideal = Statevector(circuit).expectation_value(observable).real
     parts = found.terms.coefficients * noisy.state[pauli_places(found.terms.paulis)]
@@ -34,4 +36,4 @@ def test_the_reported_bias_holds_where_single_terms_are_known_only_roughly():
     for count in (1, 10, 200):
         measured = ranks < count
         bias = abs(parts[measured].sum() - ideal)
-        assert noisy.unmeasured(found, measured) == pytest.approx(bias, abs=1e-3)
+        assert unmeasured_error(noisy, found, measured).std == pytest.approx(bias, abs=1e-3)

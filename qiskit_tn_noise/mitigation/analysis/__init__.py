@@ -1,1 +1,1 @@
-"""From shots to values and their error budgets."""
+"""From shots to values, and what to say about them."""

@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ...channels.report import Misfit
-from ...channels.twirl import BLOCK
 from ...numerics.pauli_sums import Terms, seen_by, varies
 from ...tomography.shots import Shots
-from ..measurement.plan import Plan, is_balanced
+from ..budget.bias import truncation_error, unmeasured_error
+from ..budget.covariance import Error, Loadings, ValueErrors
+from ..budget.model import model_error
+from ..budget.shots import ENOUGH_ELSEWHERE, Scatter, shot_loadings, shots_std
+from ..measurement.plan import Plan
 from ..observable.circuit_noise import Readout
-from ..observable.modified import Modified
+from ..observable.modified import ModifiedObservable
 from ..observable.noisy_circuit import NoisyCircuit
-from .model_error import assembly_error, model_std
-from .widening import leakage_error, signal_error
 
 
 class Estimate(NamedTuple):
-    """One mitigated value, its baselines, and the four parts of its error."""
+    """One mitigated value, its baselines, and its error budget."""
 
     value: float
     unmitigated: float
     readout_only: float
-    shots: float
-    model: float
-    truncation: float
-    unmeasured: float
-    unmeasured_weight: float
-    overhead: float
-    sees_observable: bool
+    errors: ValueErrors
+    unmeasured_weight: float = 0.0
+    overhead: float = np.inf
+    sees_observable: bool = True
 
 
 class Measurements(NamedTuple):
@@ -64,94 +62,106 @@ class Measurements(NamedTuple):
         return cls(bases, draws, by_draw, plan.twirled and drawn, flips, patterns)
 
 
+class _Averages(NamedTuple):
+    """Each term's mean and number of shots, and the scatter of their weighted sum by basis."""
+
+    means: np.ndarray
+    counts: np.ndarray
+    scatters: dict[int, Scatter]
+
+
 def estimate(
-    circuit: NoisyCircuit, modified: Modified, data: Measurements, misfits: Sequence[Misfit]
+    circuit: NoisyCircuit,
+    modified: ModifiedObservable,
+    data: Measurements,
+    misfits: tuple[Misfit, ...],
 ) -> Estimate:
     """Estimate each term from all the shots whose basis sees it, and add them up."""
     noise, terms, observable = circuit.noise, modified.terms, modified.observable
-    means, seen, variance = _average(terms, noise.readout, data, modified.expected)
-    own = modified.is_own
-    # What the model predicts for the observable's own terms is no substitute for measuring them.
-    unmeasured = max(circuit.unmeasured(modified, seen), terms.select(own & ~seen).norm)
-    total = np.hypot(terms.norm, modified.unlisted_norm)
+    readout = noise.readout
 
-    plain = Readout(0 * noise.readout.offsets, 0 * noise.readout.scales + 1, noise.readout.axes)
+    def baseline(offsets: np.ndarray, scales: np.ndarray) -> float:
+        means = _average(observable, readout._replace(offsets=offsets, scales=scales), data).means
+        return float(observable.coefficients @ means)
+
+    raw = baseline(np.zeros_like(readout.offsets), np.ones_like(readout.scales))
+    if modified.dead is not None:
+        return Estimate(np.nan, raw, np.nan, ValueErrors(model=Error(np.inf)))
     # As in mthree, the calibration is that of the Z basis, preparation error included.
-    contrast = noise.readout.scales[:, 3:] * (1 - 2 * noise.spam.preparation_errors[:, None])
-    calibrated = plain._replace(
-        offsets=noise.readout.offsets[:, [0, 3, 3, 3]], scales=plain.scales * contrast
+    contrast = readout.scales[:, 3] * (1 - 2 * noise.spam.preparation_errors)
+    corrected = baseline(readout.offsets[:, [0, 3, 3, 3]], np.outer(contrast, np.ones(4)))
+
+    expected = modified.prediction.means
+    expected = np.zeros(len(terms.paulis)) if expected is None else expected
+    means, counts, scatters = _average(terms, readout, data, expected)
+    seen = (counts > 0) | ~varies(terms.paulis)
+    weights = terms.coefficients[counts > 0] / counts[counts > 0]
+    from_shots = shots_std(scatters, np.abs(weights).max(initial=0))
+    errors = ValueErrors(
+        Error(from_shots),
+        model_error(circuit, modified, seen, means, misfits),
+        truncation_error(modified, means, from_shots),
+        unmeasured_error(circuit, modified, seen),
+        partial(_shot_loadings, terms.select(seen), readout, data, expected[seen]),
     )
-    raw, corrected = (
-        float(observable.coefficients @ _average(observable, readout, data)[0])
-        for readout in (plain, calibrated)
-    )
-    model = model_std(circuit, modified, seen, means[seen])
-    missed = [signal_error(misfits, terms, means), leakage_error(misfits, noise, observable)]
-    missed.append(assembly_error(circuit, modified, seen, means[seen]))
+    total = np.hypot(terms.norm, modified.unlisted_norm)
     return Estimate(
         value=float(terms.coefficients @ means),
         unmitigated=raw,
         readout_only=corrected,
-        shots=float(np.sqrt(variance)),
-        model=float(np.linalg.norm([model, *missed])),
-        truncation=modified.truncation(means),
-        unmeasured=unmeasured,
+        errors=errors,
         unmeasured_weight=float((modified.missing_norm(seen) / total) ** 2) if total else 0.0,
-        overhead=overhead(modified, noise.readout, seen),
-        sees_observable=bool(seen[own].all()),
+        overhead=overhead(modified, readout, seen),
+        sees_observable=bool(seen[modified.is_own].all()),
     )
 
 
-def overhead(modified: Modified, readout: Readout, measured: np.ndarray) -> float:
+def overhead(modified: ModifiedObservable, readout: Readout, measured: np.ndarray) -> float:
     """The factor by which mitigation raises the variance of the measured terms."""
     paulis, coefficients = modified.terms.select(measured)
     before = modified.observable.norm**2
     return float(coefficients**2 @ readout.variances(paulis) / before) if before else 1.0
 
 
+def _shot_loadings(
+    terms: Terms, readout: Readout, data: Measurements, expected: np.ndarray
+) -> Loadings:
+    return shot_loadings(_average(terms, readout, data, expected).scatters)
+
+
 def _average(
     terms: Terms, readout: Readout, data: Measurements, expected: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Each term's mean, whether it was seen, and the variance of the terms' weighted sum."""
+) -> _Averages:
+    """The scatter is found only with ``expected``, the model's value of each term."""
     constant = ~varies(terms.paulis)
     sums = np.zeros(len(constant))
-    variance = 0.0
     if not len(data.bases):
-        return sums + constant, constant, variance
+        return _Averages(sums + constant, sums, {})
     covers = seen_by(terms.paulis, data.bases) & ~constant
     ends = np.cumsum(data.draws)
-    counts = np.add.reduceat(data.shots.per_setting(), ends - data.draws) @ covers
+    sizes = np.add.reduceat(data.shots.per_setting(), ends - data.draws)
+    counts = sizes @ covers
     weights = terms.coefficients / np.maximum(counts, 1)
-    by_draw = by_block = 0.0
-    lone = []
-    for basis, cover, end, count in zip(data.bases, covers, ends, data.draws, strict=True):
-        if not cover.any():
-            continue
-        shots = data.shots.select(slice(end - count, end))
-        patterns = data.patterns[data.shots.offsets[end - count] : data.shots.offsets[end]]
+    scatters, lone = {}, []
+    for k in np.flatnonzero(covers.any(axis=1)).tolist():
+        cover, start, end = covers[k], ends[k] - data.draws[k], ends[k]
+        shots = data.shots.select(slice(start, end))
+        patterns = data.patterns[data.shots.offsets[start] : data.shots.offsets[end]]
         seen = Terms(terms.paulis[cover], weights[cover])
-        values, totals = _evaluate(seen, basis, readout, shots, data.flips, patterns)
+        values, totals = _evaluate(seen, data.bases[k], readout, shots, data.flips, patterns)
         sums[cover] += totals
-        within, draws, blocks = _variances(values, shots, data.twirled)
-        variance = variance + within
-        by_draw = by_draw + draws
-        by_block = by_block + blocks
-        if data.twirled and count == 1:
-            lone.append((cover, totals, shots.per_setting()[0], within))
-    for cover, totals, size, within in lone:
+        if expected is not None:
+            scatters[k] = Scatter.of(values, shots, data.twirled)
+            if data.twirled and end - start == 1:
+                lone.append((k, totals, expected[cover]))
+    for k, totals, others in lone:
         # A lone draw is compared with what the others say of its terms, or else with the model.
-        others = np.zeros(len(totals)) if expected is None else expected[cover]
-        elsewhere = counts[cover] - size
-        np.divide(sums[cover] - totals, elsewhere, out=others, where=elsewhere > 8 * size)
-        excess = (weights[cover] @ (totals - size * others)) ** 2 - within
-        by_draw = by_draw + excess
-        by_block = by_block + excess
-    # Both estimate what twirls add. Draws overstate it when balanced. Blocks are few, so their
-    # estimate is raised by about its standard error, or the minimum would run low.
-    variance += max(0.0, min(by_draw, 1.5 * by_block))
-    # Shots that all agree do not prove the variance zero: allow for one that did not.
-    variance += (2 * np.abs(weights[counts > 0]).max(initial=0)) ** 2
-    return sums / np.maximum(counts, 1) + constant, (counts > 0) | constant, variance
+        cover = covers[k]
+        elsewhere = counts[cover] - sizes[k]
+        is_enough = elsewhere > ENOUGH_ELSEWHERE * sizes[k]
+        np.divide(sums[cover] - totals, elsewhere, out=others, where=is_enough)
+        scatters[k] = scatters[k].of_lone_draw(weights[cover] @ (totals - sizes[k] * others))
+    return _Averages(sums / np.maximum(counts, 1) + constant, counts, scatters)
 
 
 def _evaluate(
@@ -193,22 +203,3 @@ def _evaluate(
         values[part] = products @ weights
         totals += multiplicity[part] @ products
     return values[inverse], totals
-
-
-def _variances(values: np.ndarray, shots: Shots, twirled: bool) -> tuple[float, float, float]:
-    """The variance of the values' sum from shot noise, and the excess among draws and blocks."""
-    weights = shots.weights()
-    sizes = shots.per_setting()
-    starts = shots.offsets[:-1]
-    sums = np.add.reduceat(weights * values, starts)
-    if not twirled or len(sizes) == 1 or sizes.min() < 2:
-        spread = weights @ (values - sums.sum() / sizes.sum()) ** 2
-        return float(spread * sizes.sum() / max(sizes.sum() - 1, 1)), 0.0, 0.0
-    centered = values - np.repeat(sums / sizes, np.diff(shots.offsets))
-    within = float(np.add.reduceat(weights * centered**2, starts) @ (sizes / (sizes - 1)))
-
-    def excess(size: int) -> float:
-        units = (sums - sizes * sums.sum() / sizes.sum()).reshape(-1, size).sum(axis=1)
-        return float(len(units) * units.var(ddof=1)) - within
-
-    return within, excess(1), excess(BLOCK if is_balanced(len(sums)) else 1)

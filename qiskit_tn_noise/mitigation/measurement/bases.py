@@ -9,8 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from ...numerics.pauli_sums import union, varies
+from ..methods.correlations import fill_basis
 from ..observable.circuit_noise import Readout
-from ..observable.modified import Modified
+from ..observable.modified import ModifiedObservable
 
 #: Loading one more setting is charged as this many shots.
 SETTING_COST = 100
@@ -56,7 +57,7 @@ def badness(shots: float, settings: float, bias: float, precision: float) -> flo
 
 
 def allocate(
-    maps: Sequence[Modified],
+    maps: Sequence[ModifiedObservable],
     readout: Readout,
     max_bases: int,
     *,
@@ -75,21 +76,17 @@ def allocate(
         return sparse.csr_array(entries, shape=(len(maps), len(paulis)))
 
     squares = table([each.terms.coefficients**2 for each in maps])
-    correlations = np.array([[each.correlation] for each in maps])
-    weights = sparse.csr_array(squares * readout.variances(paulis) * correlations)
-    signed = table([_contributions(each) for each in maps])
-    doubts = table([_doubts(each) for each in maps])
-    beyond = np.array([each.unlisted_value for each in maps])
-    unlisted = np.array(
-        [m.reach * m.unlisted_norm if m.expected is None else m.doubt for m in maps]
-    )
+    correlated = table([each.terms.coefficients**2 * each.correlations for each in maps])
+    weights = sparse.csr_array(correlated * readout.variances(paulis))
+    signed, doubts, beyond, unlisted = zip(*map(_threats, maps), strict=True)
+    signed_table, doubt_table = table(signed), table(doubts)
 
     def bias(unseen: np.ndarray) -> float:
-        squared = (signed @ unseen + beyond) ** 2 + doubts @ unseen + unlisted**2
+        squared = (signed_table @ unseen + beyond) ** 2 + doubt_table @ unseen + np.square(unlisted)
         return float(np.sqrt(squared.max()))
 
     own = table([each.is_own * 1.0 for each in maps]).sum(axis=0) > 0
-    grouping = _Grouping(paulis, np.where(own, squares.sum(axis=0), doubts.sum(axis=0)), own)
+    grouping = _Grouping(paulis, np.where(own, squares.sum(axis=0), doubt_table.sum(axis=0)), own)
     while grouping.unseen[own].any():
         grouping.add_basis()
     num_own = len(grouping.bases)
@@ -114,16 +111,13 @@ def allocate(
                 grouping.add_basis()
 
 
-def _contributions(modified: Modified) -> np.ndarray:
-    expected = 0.0 if modified.expected is None else modified.expected
-    return modified.terms.coefficients * expected
-
-
-def _doubts(modified: Modified) -> np.ndarray:
-    """The squared bias that each term threatens when it is left out."""
-    if modified.expected is None:
-        return (modified.reach * modified.terms.coefficients) ** 2
-    return _contributions(modified) ** 2
+def _threats(modified: ModifiedObservable) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """The bias and squared doubt from leaving out each term; the bias and doubt of the unlisted."""
+    means, unlisted_value, doubt, reach, _ = modified.prediction
+    values = modified.terms.coefficients
+    if means is None:
+        return 0 * values, (reach * values) ** 2, unlisted_value, reach * modified.unlisted_norm
+    return values * means, (values * means) ** 2, unlisted_value, doubt
 
 
 class _Grouping:
@@ -144,17 +138,9 @@ class _Grouping:
         return sparse.csr_array((np.ones(len(terms)), terms, starts), shape=shape)
 
     def add_basis(self) -> None:
-        basis = np.zeros(self._paulis.shape[1], dtype=np.uint8)
         waiting = self.unseen[self._order]
         # Sites that the unseen terms leave free measure the important terms once more.
-        candidates = self._paulis[np.r_[self._order[waiting], self._order[~waiting][:256]]]
-        while len(candidates):
-            new = np.flatnonzero((basis == 0) & (candidates[0] != 0))
-            basis[new] = candidates[0, new]
-            fits = ((candidates[:, new] == 0) | (candidates[:, new] == basis[new])).all(axis=1)
-            candidates = candidates[fits]
-            candidates = candidates[candidates[:, basis == 0].any(axis=1)]
-        basis[basis == 0] = 3
+        basis = fill_basis(self._paulis[np.r_[self._order[waiting], self._order[~waiting][:256]]])
         seen = ((self._paulis == 0) | (self._paulis == basis)).all(axis=1)
         self.unseen &= ~seen
         self.bases.append(basis)

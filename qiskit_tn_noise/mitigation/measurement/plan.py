@@ -6,13 +6,13 @@ opposite phases, so that the errors of the pulses cancel.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ...channels.twirl import BLOCK, balanced_bits
+from ...layers.twirl import BLOCK, balanced_bits
 from ...numerics.graph import Graph
 from ...numerics.pauli import LETTERS, PAULIS
 from ...tomography.pulses import twin_phases, with_phases
@@ -145,7 +145,9 @@ def _draws(
     return draws, max(int(shots), MIN_SHOTS)
 
 
-def _whole(wanted: np.ndarray, allocation: Allocation, twirled: bool, rounding: Any) -> np.ndarray:
+def _whole(
+    wanted: np.ndarray, allocation: Allocation, twirled: bool, rounding: Callable
+) -> np.ndarray:
     draws = np.maximum(rounding(wanted), 1)
     if twirled:
         draws[: allocation.num_own] = np.maximum(draws[: allocation.num_own], 2)

@@ -1,1 +1,1 @@
-"""The modified observable, and the methods that compute it."""
+"""A circuit under its noise, and the modified observable that undoes the noise."""

@@ -6,13 +6,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ...channels.channel import Channel
-from ...channels.layer import is_one_sheet, layer_blocks, layer_bricks, layer_couplers
 from ...channels.marginals import in_few_sheets, marginals
 from ...channels.profile import NoiseProfile
 from ...errors import TNNoiseError
+from ...layers import Layer
 from ...numerics.graph import Sites, Tiling
 
 # A donor's likeness counts this much less with each tile further from the place that it lends to.
@@ -58,12 +57,12 @@ class Donors:
 
     def __init__(self, profile: NoiseProfile) -> None:
         self._profile = profile
-        self._gates = [_block_gates(layer) for layer in profile.layers]
+        self._gates = [_block_gates(layer) for layer in profile.frozen_layers]
 
-    def recipe(self, layer: QuantumCircuit) -> Recipe:
+    def recipe(self, layer: Layer) -> Recipe:
         """Raises ``TNNoiseError`` if a gate was never learned."""
-        tiles = layer_blocks(layer)
-        if not is_one_sheet(layer):
+        tiles = layer.blocks
+        if not layer.is_one_sheet:
             raise self._refusal(layer, [tile for tile in tiles if len(tile) > 2])
         wanted = _block_gates(layer)
         matches = np.array(
@@ -77,10 +76,10 @@ class Donors:
             raise self._refusal(layer, gates)
         # A whole device is learned once for many circuits. A chain is cheap to learn again.
         graph = self._profile.graph
-        if graph.is_chain and (missing or all(map(layer_couplers, self._profile.layers))):
+        if graph.is_chain and (missing or all(own.couplers for own in self._profile.frozen_layers)):
             raise self._refusal(layer, [])
         # A donor must match on the spot. Among those, the one whose surroundings match best wins.
-        tiling = Tiling(graph, tiles)
+        tiling = Tiling(graph, list(tiles))
         ends = np.array([(tiling.tile_of[at[0]], tiling.tile_of[at[-1]]) for at in tiling.places])
         distances = tiling.tile_graph.distances[ends].mean(axis=1)
         likeness = matches @ _FALL_WITH_DISTANCE**-distances.T
@@ -121,7 +120,7 @@ class Donors:
             doubts.append(np.maximum([change, -change], 0))
         return doubts
 
-    def _refusal(self, layer: QuantumCircuit, gates: Sequence[Sites]) -> TNNoiseError:
+    def _refusal(self, layer: Layer, gates: Sequence[Sites]) -> TNNoiseError:
         def physical(places: Sequence[Sites]) -> str:
             named = [tuple(self._profile.physical_qubits[s] for s in sites) for sites in places]
             return f"{named[:8]}" + f" and {len(named) - 8} more" * (len(named) > 8)
@@ -129,7 +128,7 @@ class Donors:
         cause = "is without gates, which would give the noise of idle qubits"
         return TNNoiseError(
             "The circuit has a layer that the profile lacks, with gates on "
-            f"{physical(layer_couplers(layer))}. It cannot be assembled either, because no learned "
+            f"{physical(layer.couplers)}. It cannot be assembled either, because no learned "
             f"layer {f'has its gates on {physical(gates)}' if gates else cause}. Learn the noise "
             "for this circuit with learn_noise([circuit], backend)."
         )
@@ -153,10 +152,10 @@ def _busy(blocks: Sequence[Sites], num_sites: int) -> np.ndarray:
     return np.isin(range(num_sites), [site for own in blocks if len(own) == 2 for site in own])
 
 
-def _block_gates(layer: QuantumCircuit) -> dict[Sites, np.ndarray]:
+def _block_gates(layer: Layer) -> dict[Sites, np.ndarray]:
     """The transfer matrix of each block of one or two sites."""
-    gates = {block: np.eye(4 ** len(block)) for block in layer_blocks(layer) if len(block) <= 2}
-    for brick in layer_bricks(layer):
+    gates = {block: np.eye(4 ** len(block)) for block in layer.blocks if len(block) <= 2}
+    for brick in layer.bricks:
         if brick.sites in gates:
             gates[brick.sites] = brick.ptm @ gates[brick.sites]
     return gates

@@ -4,41 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from operator import is_
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ...channels.channel import Channel
-from ...channels.layer import layer_bricks
 from ...channels.parameters import Parameters
 from ...channels.profile import NoiseProfile
 from ...channels.spam import SPAM
-from ...channels.twirl import Twirl
-from ...errors import TNNoiseError
-from ...numerics.bricks import (
-    SMALLEST_SINGULAR_VALUE,
-    Brick,
-    SingularNoise,
-    are_weak,
-    invert,
-    made_invertible,
-    merge,
-    on_each_site,
-)
+from ...layers import Cut, Layer
+from ...layers.twirl import Twirl
+from ...numerics.bricks import SMALLEST_SINGULAR_VALUE, Brick, are_weak, invert, merge, on_each_site
 from ...numerics.graph import Graph
-from ...transpiler import LayeredCircuit
 from .assembly import Donors, Recipe
+from .dead_places import DEAD_FIDELITY, revived
 from .derived_channels import is_pauli, twirled
-from .noisy_steps import Step, WideStep, gate_step, layer_steps, noise_step
-from .propagation import Stage
+from .noisy_steps import SparseStep, Step, WideStep, gate_step, layer_steps, noise_step
 
 # A variational loop meets the same channels in every call.
 _TWIRLED: WeakKeyDictionary[Channel, dict[bytes, Channel]] = WeakKeyDictionary()
-# Undoing a readout of less contrast than this multiplies a variance by more than 400.
-_BLIND_CONTRAST = 0.05
 
 
 class Readout(NamedTuple):
@@ -71,14 +58,7 @@ class Readout(NamedTuple):
     @property
     def is_blind(self) -> np.ndarray:
         """Which sites' outcomes say next to nothing of their states."""
-        return np.abs(self.scales).min(axis=1) < _BLIND_CONTRAST
-
-    def require_sight(self, needed: np.ndarray, physical_qubits: Sequence[int]) -> None:
-        if (blind := needed & self.is_blind).any():
-            raise TNNoiseError(
-                f"The readout of qubits {np.array(physical_qubits)[blind].tolist()} says nothing "
-                "about the state, so it cannot be undone. Choose a layout that avoids them."
-            )
+        return np.abs(self.scales).min(axis=1) < DEAD_FIDELITY
 
     def steps(self) -> list[Step]:
         tilted = np.abs(self.axes - np.eye(4)).max(axis=(1, 2)) > 1e-12
@@ -99,14 +79,13 @@ class CircuitNoise:
         sequence: The layer of each step.
         sources: For each layer, the index of its learned channel, or how to assemble one.
         learned: The profile's channels.
-        physical_qubits: For refusals to name.
         doubts: For each assembled layer, its ``Donors.doubts``.
         twirls: Each layer's twirl, or None if the circuit runs as it is.
         is_replica: Whether this is a draw from the model's uncertainty.
         added_decays: For some layers of a replica, further depolarizing noise on each site.
     """
 
-    layers: Sequence[QuantumCircuit]
+    layers: Sequence[Layer]
     sequence: Sequence[int]
     sources: Sequence[int | Recipe]
     learned: Sequence[Channel]
@@ -114,42 +93,37 @@ class CircuitNoise:
     readout: Readout
     parameters: Parameters | None
     graph: Graph
-    physical_qubits: Sequence[int]
     doubts: Mapping[int, np.ndarray]
     twirls: Sequence[Twirl] | None = None
     is_replica: bool = False
     added_decays: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, circuit: LayeredCircuit, profile: NoiseProfile) -> CircuitNoise:
+    def of(cls, circuit: Cut, profile: NoiseProfile) -> CircuitNoise:
+        layers = list(map(Layer.of, circuit.layers))  # TRANSITION
         sources: list[int | Recipe] = [index for index in circuit.known if index is not None]
         doubts = {}
         if None in circuit.known:
             donors = Donors(profile)
             missing = [k for k, index in enumerate(circuit.known) if index is None]
-            recipes = [donors.recipe(circuit.layers[k]) for k in missing]
+            recipes = [donors.recipe(layers[k]) for k in missing]
             doubts = dict(zip(missing, donors.doubts(recipes), strict=True))
             for k, recipe in zip(missing, recipes, strict=True):
                 sources.insert(k, recipe)
-        spam = profile.spam
-        readout = Readout.of(spam)
-        if profile.graph.is_chain:
-            readout.require_sight(np.ones(spam.num_qubits, dtype=bool), profile.physical_qubits)
         return cls(
-            circuit.layers,
+            layers,
             circuit.sequence,
             sources,
             profile.channels,
-            spam,
-            readout,
+            profile.spam,
+            Readout.of(profile.spam),
             profile.parameters,
             profile.graph,
-            profile.physical_qubits,
             doubts,
         )
 
     def with_twirls(self) -> CircuitNoise:
-        return replace(self, twirls=[Twirl.of(layer, self.graph) for layer in self.layers])
+        return replace(self, twirls=[layer.twirl(self.graph) for layer in self.layers])
 
     def replica(self, parameters: Parameters) -> CircuitNoise:
         """A device with other parameters, whose shots are processed as this one's are."""
@@ -185,38 +159,47 @@ class CircuitNoise:
     def is_pauli(self) -> bool:
         return all(map(is_pauli, self.channels))
 
+    @property
+    def gates(self) -> list[tuple[Brick, ...]]:  # TRANSITION
+        return [layer.bricks for layer in self.layers]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether all the noise is made of bricks, as sparse Paulis need."""
+        return all(channel.bricks is not None for channel in self.channels_as_run)
+
     @cached_property
-    def gates(self) -> list[list[Brick]]:
-        return [layer_bricks(layer) for layer in self.layers]
+    def has_twirled_bricks(self) -> bool:
+        """Whether the circuit is twirled, and the fitted bricks may be twirled one by one."""
+        return self.twirls is not None and are_weak(slot_bricks(self.parameters))
 
     @cached_property
     def channels_as_run(self) -> list[Channel]:
-        """Each layer's channel after any twirl.
+        """Each layer's channel after any twirl, with its dead places :func:`revived`."""
+        channels = list(map(_revived_channel, self.channels))
+        if self.twirls is None:
+            return channels
+        return list(map(self._twirled, channels, self.layers, self.twirls))
 
-        On a lattice, what a dead coupler erases is kept just large enough to be undone, since it
-        need not lie in an observable's way.
-        """
-        channels = self.channels
-        if self.twirls is not None:
-            channels = list(map(self._twirled, channels, self.layers, self.twirls))
-        return [
-            channel
-            if self.graph.is_chain or channel.bricks is None
-            else Channel(channel.num_qubits, bricks=map(made_invertible, channel.bricks))
-            for channel in channels
-        ]
+    @cached_property
+    def erasures(self) -> list[list[Brick]]:
+        """For each layer and then the preparation, what reviving added to its dead bricks."""
+        groups = [*(channel.bricks or () for channel in self.channels), self._raw_preparation]
+        erasures: list[list[Brick]] = [[] for _ in groups]
+        for index, bricks in enumerate(groups):
+            for brick in bricks:
+                if (alive := revived(brick)) is not brick:
+                    erasures[index].append(Brick(brick.sites, alive.ptm - brick.ptm))
+        for index, twirl in enumerate(self.twirls or ()):
+            erasures[index] = [Brick(at, ptm * twirl.mask(at)) for at, ptm in erasures[index]]
+        return erasures
 
     @cached_property
     def _layer_steps(self) -> list[list[Step | WideStep]]:
-        try:
-            for channel in self.channels_as_run:
-                if channel.bricks is not None:
-                    channel.inverse()  # refuses noise that cannot be undone
-            return list(map(layer_steps, self.gates, self.channels_as_run))
-        except SingularNoise as error:
-            raise SingularNoise.on(error.sites, error.smallest, self.physical_qubits) from None
+        pairs = zip(self.layers, self.channels_as_run, strict=True)
+        return [layer_steps(layer.bricks, channel) for layer, channel in pairs]
 
-    def _twirled(self, channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
+    def _twirled(self, channel: Channel, layer: Layer, twirl: Twirl) -> Channel:
         bricks = channel.bricks
         if self.is_replica and bricks is not None and are_weak(bricks):
             # Close enough for an error bar, and far quicker.
@@ -229,29 +212,45 @@ class CircuitNoise:
             known[key] = twirled(channel, layer, twirl)
         return known[key]
 
-    def preparation(self) -> list[Brick]:
+    @cached_property
+    def _raw_preparation(self) -> list[Brick]:
         """The preparation error, as the depolarizing map that the fit takes it for."""
         return _depolarizing(1 - 2 * self.spam.preparation_errors)
 
+    @cached_property
+    def preparation(self) -> list[Brick]:
+        return list(map(revived, self._raw_preparation))
+
     def steps(self, sheets: np.ndarray) -> list[Step | WideStep]:
         """The circuit up to the detectors, from the transfer matrices of its one-qubit gates."""
-        steps: list[Step | WideStep] = [noise_step(brick) for brick in self.preparation()]
+        steps: list[Step | WideStep] = [noise_step(brick) for brick in self.preparation]
         for time, sheet in enumerate(sheets):
             if time:
                 steps += self._layer_steps[self.sequence[time - 1]]
             steps += map(gate_step, on_each_site(sheet))
         return merge(steps)
 
-    def stages(self, sheets: np.ndarray) -> list[Stage]:
-        """The same and then the detectors' tilt, if all channels are bricks."""
-        preparation = self.preparation()
-        stages = [Stage([], preparation, invert(preparation))]
+    def sparse_steps(self, sheets: np.ndarray) -> list[SparseStep]:
+        """The same and then the detectors' tilt. Noise that is not made of bricks is left out."""
+        steps = [SparseStep([], self.preparation, invert(self.preparation))]
         for sheet, layer in zip(sheets, self.sequence, strict=False):
             channel = self.channels_as_run[layer]
-            gates = merge([*_turns(sheet), *self.gates[layer]])
-            stages.append(Stage(gates, channel.bricks or (), channel.inverse().bricks or ()))
+            gates = merge([*_turns(sheet), *self.layers[layer].bricks])
+            steps.append(SparseStep(gates, channel.bricks or (), channel.inverse().bricks or ()))
         tilts = [Brick(step.sites, step.noisy) for step in self.readout.steps()]
-        return [*stages, Stage(_turns(sheets[-1]), tilts, invert(tilts))]
+        return [*steps, SparseStep(_turns(sheets[-1]), tilts, invert(tilts))]
+
+
+@lru_cache(maxsize=2)
+def slot_bricks(parameters: Parameters) -> list[Brick]:
+    """The fitted bricks, :func:`revived`."""
+    return list(map(revived, parameters.bricks()))
+
+
+def _revived_channel(channel: Channel) -> Channel:
+    bricks = list(map(revived, channel.bricks or ()))
+    is_alive = all(map(is_, bricks, channel.bricks or ()))
+    return channel if is_alive else Channel(channel.num_qubits, bricks=bricks)
 
 
 def _depolarizing(fidelities: np.ndarray) -> list[Brick]:

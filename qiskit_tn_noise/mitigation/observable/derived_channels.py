@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ...channels.channel import Channel
-from ...channels.layer import layer_blocks
 from ...channels.marginals import in_few_sheets, marginals
-from ...channels.twirl import Twirl
+from ...layers import Layer
+from ...layers.twirl import Twirl
 from ...numerics import mpo
 from ...numerics.bricks import Brick, are_weak
 from ...numerics.graph import Graph, Tiling
@@ -20,13 +19,13 @@ BRICK_TOLERANCE = 2e-5
 _WIDEST_TWIRLED_MPO = 10
 
 
-def twirled(channel: Channel, layer: QuantumCircuit, twirl: Twirl) -> Channel:
+def twirled(channel: Channel, layer: Layer, twirl: Twirl) -> Channel:
     """The twirled channel as a few sheets of bricks. On a chain, as an MPO if those fall short."""
     n = channel.num_qubits
     if is_pauli(channel) or not len(twirl.after):
         return channel
     graph = Graph(n, twirl.graph.couplers + [b.sites for b in channel.bricks or () if b.width == 2])
-    blocks = layer_blocks(layer)
+    blocks = layer.blocks
     tiling = Tiling(graph, [own[k : k + 2] for own in blocks for k in range(0, len(own), 2)])
 
     def as_bricks(source: Channel) -> list[Brick]:

@@ -2,72 +2,131 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ...numerics.pauli_sums import Terms, union
+from ...numerics.pauli_sums import Terms
+
+if TYPE_CHECKING:
+    from ..methods.interface import Method
+    from .dead_places import DeadPlaces
 
 #: The number of terms that are listed and can be measured. These are all of them on six qubits.
 MAX_TERMS = 4096
-# The correlations of this many of the largest terms enter the planned variance.
-_CORRELATED_TERMS = 128
+
+
+class Truncation(NamedTuple):
+    """What a limit on its size did to a map. The defaults are those of an exact one.
+
+    Attributes:
+        coarser: The coefficients at the two sizes before the last.
+        change: The relative error that the last steps in size suggest.
+        limit: The option that stopped the growth, or None if the map settled first.
+        lost: The share of the squared norm that was dropped.
+        gain_of_lost: The factor by which the lost terms were amplified; None if they are missing.
+        gain_bound: For a map that did not settle, the gain that the whole light cone would need.
+        known_error: An error of the value that was found in another way.
+    """
+
+    coarser: tuple[np.ndarray, ...] = ()
+    change: float = 0.0
+    limit: str | None = None
+    lost: float = 0.0
+    gain_of_lost: float | None = None
+    gain_bound: float | None = None
+    known_error: float = 0.0
+
+
+class Prediction(NamedTuple):
+    """What a simulation expects. It serves the plan and the error budget, and never a value.
+
+    Attributes:
+        means: Each term's value after the noisy circuit, where it can be had.
+        unlisted_value: What the terms that are not listed add, along with ``means``.
+        doubt: The uncertainty of any bias that is predicted from ``means``.
+        reach: Without ``means``, the part of the 2-norm of unmeasured terms that shows as bias.
+        ideal: The ideal value, where the method yields it.
+    """
+
+    means: np.ndarray | None = None
+    unlisted_value: float = 0.0
+    doubt: float = 0.0
+    reach: float = 1.0
+    ideal: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Modified:
+class ModifiedObservable:
     """The largest terms of a modified observable.
 
     Attributes:
         observable: The observable as it was asked for.
         terms: The modified terms. The observable's own Paulis come first, in its order.
         unlisted_norm: The 2-norm of the terms that are not listed.
-        method: ``"rescaling"``, ``"dense"``, ``"sparse"``, ``"mps"`` or ``"mpo"``.
-        bond: The bond of the last contraction, or its most sparse terms; 0 for the exact methods.
-        width: For the dense method, the sites of its light cone.
-        coarser: The coefficients at the two sizes before that; empty if nothing was cut.
-        settled: Whether the coefficients stopped changing before the bond reached its limit.
-        expected: The model's value of each term on the noisy circuit, where it can be had.
-        unlisted_value: What the model expects the unlisted terms to add, along with ``expected``.
-        ideal: The ideal value, where the contraction yields it. It serves the error budget only.
-        reach: The part of the 2-norm of unmeasured terms that is expected to show as bias.
-        known_error: The truncation error, where there is another measure of it than ``coarser``.
-        doubt: The uncertainty of any bias that is predicted from ``expected``.
-        correlation: The factor on the variance from correlated terms, where it can be predicted.
+        correlations: The factor on each term's variance from those that fluctuate with it.
+        dead: What keeps the value from being mitigated, if anything does. ``terms`` are then void.
     """
 
     observable: Terms
     terms: Terms
     unlisted_norm: float
-    method: str
-    bond: int = 0
-    coarser: tuple[np.ndarray, ...] = ()
-    settled: bool = True
-    expected: np.ndarray | None = None
-    unlisted_value: float = 0.0
-    ideal: float | None = None
-    reach: float = 1.0
-    known_error: float = 0.0
-    doubt: float = 0.0
-    correlation: float = 1.0
-    width: int = 0
+    method: Method
+    truncation: Truncation = field(default_factory=Truncation)
+    prediction: Prediction = field(default_factory=Prediction)
+    correlations: np.ndarray | float = 1.0
+    dead: DeadPlaces | None = None
 
     @property
     def is_own(self) -> np.ndarray:
         return np.arange(len(self.terms.paulis)) < len(self.observable.paulis)
 
-    def truncation(self, means: np.ndarray) -> float:
-        """The error from the bond limit, given the terms' measured values."""
-        values = [each @ means for each in (self.terms.coefficients, *self.coarser)]
-        return max(extrapolated(np.diff(values).tolist()), self.known_error)
+    @property
+    def settled(self) -> bool:
+        return self.truncation.limit is None
+
+    @property
+    def gain(self) -> float:
+        """The mean factor on the observable's own terms."""
+        asked = self.observable.coefficients
+        return float(self.terms.coefficients[: len(asked)] @ asked / (asked @ asked or 1))
+
+    @property
+    def own_value(self) -> float:
+        """What the observable's own terms are expected to give; 0 if that is not known."""
+        if (means := self.prediction.means) is None:
+            return self.prediction.ideal or 0.0
+        return float(self.terms.coefficients[self.is_own] @ means[self.is_own])
+
+    expected = property(lambda self: self.prediction.means)  # TRANSITION
+    ideal = property(lambda self: self.prediction.ideal)  # TRANSITION
 
     def missing_norm(self, measured: np.ndarray) -> float:
         return float(np.hypot(self.terms.select(~measured).norm, self.unlisted_norm))
 
+    def without(self, dropped: np.ndarray) -> ModifiedObservable:
+        """The same, with some terms among the unlisted ones."""
+        if not dropped.any():
+            return self
+        gone, prediction = self.terms.select(dropped), self.prediction
+        if (means := prediction.means) is not None:
+            value = prediction.unlisted_value + float(gone.coefficients @ means[dropped])
+            prediction = prediction._replace(means=means[~dropped], unlisted_value=value)
+        coarser = tuple(coefficients[~dropped] for coefficients in self.truncation.coarser)
+        return replace(
+            self,
+            terms=self.terms.select(~dropped),
+            unlisted_norm=self.missing_norm(~dropped),
+            truncation=self.truncation._replace(coarser=coarser),
+            prediction=prediction,
+            correlations=np.broadcast_to(self.correlations, dropped.shape)[~dropped],
+        )
 
-def extrapolated(changes: list[float]) -> float:
-    """The error that remains after the last doublings of the bond made these changes.
+
+def extrapolated(changes: Sequence[float]) -> float:
+    """The error that remains after the last doublings of the size made these changes.
 
     Errors fall at least as fast as 1 / bond, so the last change bounds the rest. The change
     before it guards against a last one that is small by chance.
@@ -75,21 +134,4 @@ def extrapolated(changes: list[float]) -> float:
     return max((abs(change) / 3**age for age, change in enumerate(changes)), default=0.0)
 
 
-def correlation(terms: Terms, means: np.ndarray, value_of: Callable[[Terms], float]) -> float:
-    """The factor by which terms that fluctuate together raise the variance of their sum.
-
-    ``value_of`` gives the value of other terms after the noisy circuit.
-    """
-    largest = np.argsort(-np.abs(terms.coefficients))[:_CORRELATED_TERMS]
-    paulis, values = terms.select(largest)
-    first, second = np.triu_indices(len(values), 1)
-    a = paulis[first]
-    b = paulis[second]
-    together = ((a == b) | (a == 0) | (b == 0)).all(axis=1)
-    if not together.any() or not terms.norm < 1e100:
-        return 1.0
-    weights = (values[first] * values[second])[together]
-    products, (places,) = union((a ^ b)[together])
-    apart = weights @ (means[largest][first] * means[largest][second])[together]
-    covariance = value_of(Terms(products, np.bincount(places, weights))) - apart
-    return max(1.0, 1 + 2 * covariance / terms.norm**2)
+Modified = ModifiedObservable  # the name in earlier releases' pickles

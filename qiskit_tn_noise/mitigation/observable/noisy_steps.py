@@ -23,6 +23,11 @@ class Step(Brick):
     def noisy(self) -> np.ndarray:
         return self.ptm[1]
 
+    @property
+    def entangles(self) -> bool:
+        """Whether the ideal map takes any Pauli on the second site off that site."""
+        return self.width == 2 and np.sum(self.ideal[1:4, 1:4] ** 2) < 3 - 1e-12
+
 
 class WideStep(NamedTuple):
     """Noise on the whole chain, as an MPO and that of its inverse."""
@@ -32,6 +37,14 @@ class WideStep(NamedTuple):
 
 
 Steps = Sequence[Step | WideStep]
+
+
+class SparseStep(NamedTuple):
+    """For sparse Paulis: a layer's ideal gates, and then its noise. Each list is in time order."""
+
+    gates: Sequence[Brick]
+    noise: Sequence[Brick]
+    inverse: Sequence[Brick]
 
 
 def gate_step(brick: Brick) -> Step:

@@ -11,21 +11,6 @@ from .noisy_steps import Step, Steps
 
 # A vector on 10 sites takes 8 MB, and a brick acts on it in a few milliseconds.
 WIDEST_DENSE_OBSERVABLE = 10
-# On 12 sites a circuit of 20 layers takes about a minute.
-_WIDEST_AS_LAST_RESORT = 12
-
-
-def peak_bytes(num_qubits: int) -> int:
-    return 6 * 8 * 4**num_qubits
-
-
-def widest_affordable(max_memory: float) -> int:
-    """The most sites for a map that nothing quicker could settle."""
-    return max(
-        width
-        for width in range(_WIDEST_AS_LAST_RESORT + 1)
-        if not width or peak_bytes(width) <= max_memory
-    )
 
 
 def noisy_state(steps: Steps, num_qubits: int) -> np.ndarray:

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
-from ...channels.layer import layer_couplers
 from ...channels.parameters import Parameters
 from ...channels.report import Misfit
 from ...numerics.pauli_sums import Terms
 from ..observable.assembly import Recipe
 from ..observable.circuit_noise import CircuitNoise
+from .covariance import Error
 
 # Pauli errors X, Y and Z at a rate r each shrink every Pauli of their site by 4 r.
 _DECAY_PER_RATE = 4
@@ -21,12 +21,17 @@ _DECAY_PER_RATE = 4
 _ERROR_PER_LEAK = 1.3
 
 
-def widened(parameters: Parameters, misfits: Sequence[Misfit], twirled: bool) -> Parameters:
-    """The parameters with a covariance that spans the misfits.
+@lru_cache(maxsize=2)
+def misfit_directions(
+    parameters: Parameters, misfits: tuple[Misfit, ...], twirled: bool
+) -> np.ndarray:
+    """Further rows for the factor of the parameters' covariance, which span the misfits.
 
     The decays count as one common error, as whatever the model lacks is likely to be of one kind
     and sign on all sites. Rotations point anywhere, and matter only without a twirl.
     """
+    if not misfits:
+        return parameters.factor[:0]
     places = _one_site_terms(parameters)
     common = np.zeros(len(parameters.values))
     rows = [common]
@@ -38,18 +43,20 @@ def widened(parameters: Parameters, misfits: Sequence[Misfit], twirled: bool) ->
         if not twirled and not rotations:
             decay += angle  # a Pauli model has no other term to put it in
         common[places.get((layer, site, "S"), [])] = decay / _DECAY_PER_RATE
-    return replace(parameters, factor=np.vstack([parameters.factor, rows]))
+    return np.array(rows)
 
 
-def signal_error(misfits: Sequence[Misfit], terms: Terms, means: np.ndarray) -> float:
+def signal_error(misfits: Sequence[Misfit], terms: Terms, means: np.ndarray) -> Error:
     """The error from the part of the misfits that does not grow with depth."""
+    if not misfits:
+        return Error()
     by_site = np.zeros(terms.paulis.shape[1])
     for misfit in misfits:
         by_site[misfit.site] = max(by_site[misfit.site], misfit.signal)
-    return abs(float((terms.coefficients * means) @ ((terms.paulis != 0) @ by_site)))
+    return Error.of("signal", (terms.coefficients * means) @ ((terms.paulis != 0) @ by_site))
 
 
-def leakage_error(misfits: Sequence[Misfit], noise: CircuitNoise, observable: Terms) -> float:
+def leakage_error(misfits: Sequence[Misfit], noise: CircuitNoise, observable: Terms) -> Error:
     """The error from qubits that leak at gates that are not Clifford.
 
     Once a qubit or a neighbour that it is coupled to has leaked, its value may be anything. So each
@@ -60,20 +67,20 @@ def leakage_error(misfits: Sequence[Misfit], noise: CircuitNoise, observable: Te
         if misfit.leakage:
             rates[misfit.layer, misfit.site] = misfit.leakage
     if not rates.any():
-        return 0.0
+        return Error()
     leaked = np.zeros(rates.shape[1])
     couplers = set()
     for index, repeats in Counter(noise.sequence).items():
         source = noise.sources[index]
         own = rates.max(axis=0) if isinstance(source, Recipe) else rates[source]
-        for coupler in layer_couplers(noise.layers[index]):
+        for coupler in noise.layers[index].couplers:
             leaked[list(coupler)] += repeats * own[list(coupler)]
             couplers.add(coupler)
     nearby = leaked.copy()
     for pair in map(list, couplers):
         nearby[pair] = np.maximum(nearby[pair], leaked[pair].max())
     errors = np.minimum(_ERROR_PER_LEAK * (observable.paulis != 0) @ nearby, 1)
-    return float(np.abs(observable.coefficients) @ errors)
+    return Error.of("leakage", np.abs(observable.coefficients) @ errors)
 
 
 def _one_site_terms(parameters: Parameters) -> dict[tuple[int, int, str], list[int]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...numerics.bricks import Brick, merge
 from ...numerics.pauli import keeps_identity
-from .noisy_steps import Step, Steps
+from ..observable.noisy_steps import Step, Steps
 
 # The entries of a pair's matrix that have the identity on its second site, and on its first.
 _ALONE = (slice(None, None, 4), slice(None, 4))

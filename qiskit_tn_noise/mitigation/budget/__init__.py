@@ -1,0 +1,1 @@
+"""The four parts of an error, with the constants that set them, and their covariances."""
