@@ -1,24 +1,28 @@
-"""The angles that version 1 ran for a plan."""
+"""The angles that version 1 ran for a plan, with its twirls."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
+from qiskit import QuantumCircuit
 
-from ..numerics.pauli import PAULIS
-from ..tomography.rotations import BASIS_UNITARIES
+from .algebra import PAULIS, PREPARATIONS, merged_gates, ptm_of
 from .cut.cutting_v1 import LayeredCircuitV1
-from .plan_v1 import PlanV1
-from .twirl_v1 import BLOCK, TwirlV1
+from .plan_v1 import BLOCK, PlanV1
+
+#: The unitaries before a Z measurement that measure X, Y and Z.
+BASIS_UNITARIES = PREPARATIONS[::2].conj().mT
+#: +1 where two Paulis commute, else -1.
+COMMUTATION = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
+CLIFFORD_TOLERANCE = 1e-12
 
 
 def draw_angles(
     cut: LayeredCircuitV1, sheets: np.ndarray, plan: PlanV1, rng: np.random.Generator
 ) -> np.ndarray:
     """The angles ``(settings, parameters)``, given the sheets of each set of parameter values."""
-    twirls = []
-    if plan.twirled:
-        by_layer = [TwirlV1.of(layer) for layer in cut.layers]
-        twirls = [by_layer[index] for index in cut.sequence]
+    groups = [_twirl_group(layer) for layer in cut.layers]
+    twirls = [groups[index] for index in cut.sequence] if plan.twirled else []
     points = zip(sheets, plan.bases, plan.repeats, strict=True)
     dressed = np.concatenate([_dressed_sheets(*point, twirls, rng) for point in points])
     return _euler_angles(dressed).reshape(len(dressed), -1)
@@ -28,28 +32,70 @@ def _dressed_sheets(
     sheets: np.ndarray,
     bases: np.ndarray,
     repeats: np.ndarray,
-    twirls: Sequence[TwirlV1],
+    twirls: Sequence[np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The unitaries ``(settings, steps + 1, sites, 2, 2)`` with twirls and basis changes."""
     dressed = np.tile(sheets, (int(repeats.sum()), 1, 1, 1, 1))
-    if len(dressed):
-        # A balanced basis takes whole blocks. Any other takes one draw from each of its blocks.
-        strides = np.repeat([1 if _is_balanced(count) else BLOCK for count in repeats], repeats)
-        taken = np.cumsum(strides) - strides
-        for time, twirl in enumerate(twirls):
-            drawn = twirl.draw(int(strides.sum()) // BLOCK, rng)
-            before, after = (PAULIS[p.reshape(-1, p.shape[-1])[taken]] for p in drawn)
-            dressed[:, time] = before @ dressed[:, time]
-            dressed[:, time + 1] = dressed[:, time + 1] @ after
-    if len(dressed):
-        dressed[:, -1] = BASIS_UNITARIES[np.repeat(bases, repeats, axis=0) - 1] @ dressed[:, -1]
+    if not len(dressed):
+        return dressed
+    # A basis with two whole blocks or more takes them. Any other takes one draw from each block.
+    is_balanced = (repeats >= 2 * BLOCK) & (repeats % BLOCK == 0)
+    strides = np.repeat(np.where(is_balanced, 1, BLOCK), repeats)
+    taken = np.cumsum(strides) - strides
+    for time, group in enumerate(twirls):
+        drawn = _draw_twirls(group, int(strides.sum()) // BLOCK, rng)[taken]
+        after, before = np.split(PAULIS[drawn], 2, axis=1)
+        dressed[:, time] = before @ dressed[:, time]
+        dressed[:, time + 1] = dressed[:, time + 1] @ after
+    dressed[:, -1] = BASIS_UNITARIES[np.repeat(bases, repeats, axis=0) - 1] @ dressed[:, -1]
     return dressed
 
 
-def _is_balanced(repeats: int) -> bool:
-    """Whether a basis's twirls are drawn in balanced blocks. An error bar needs two of them."""
-    return repeats >= 2 * BLOCK and repeats % BLOCK == 0
+def _twirl_group(layer: QuantumCircuit) -> np.ndarray:
+    """Generators of the Paulis that a layer maps to Paulis: all of them, if it is Clifford.
+
+    A row has the Pauli after the layer, and then the one before it. XOR multiplies them.
+    """
+    generators = np.kron(np.eye(layer.num_qubits, dtype=int), [[1], [2]])
+    rows = np.hstack([generators, generators])
+    for sites, unitary in merged_gates(layer):
+        span, sizes = list(sites), np.abs(ptm_of(unitary))
+        digits = 4 ** np.arange(len(sites))[::-1]
+        signs = reduce(np.kron, [COMMUTATION] * len(sites))
+        passes = sizes.max(axis=0) > 1 - CLIFFORD_TOLERANCE
+        # A Pauli is in the subgroup that passes if it commutes with that subgroup's commutant.
+        for check in signs[(signs[:, passes] > 0).all(axis=1)]:
+            failing = np.flatnonzero(check[rows[:, span] @ digits] < 0)
+            if len(failing):
+                rows[failing[1:]] ^= rows[failing[0]]
+                rows = np.delete(rows, failing[0], axis=0)
+        images = sizes.argmax(axis=0)[rows[:, span] @ digits]
+        rows[:, span] = images[:, None] // digits % 4
+    return _echelon(rows, layer.num_qubits)
+
+
+def _echelon(rows: np.ndarray, width: int) -> np.ndarray:
+    """Reduce over GF(2) on the first ``width`` sites, so that generators are short and sorted."""
+    done = 0
+    for site, bit in np.ndindex(width, 2):
+        has = (rows[:, site] >> bit) & 1 == 1
+        if has[done:].any():
+            pivot = done + int(has[done:].argmax())
+            has[pivot] = False
+            rows[has] ^= rows[pivot]
+            rows[[done, pivot]] = rows[[pivot, done]]
+            done += 1
+    return rows
+
+
+def _draw_twirls(group: np.ndarray, blocks: int, rng: np.random.Generator) -> np.ndarray:
+    """Rows of the group. In a block, any four consecutive generators take all 16 combinations."""
+    order = rng.permuted(np.tile(np.arange(BLOCK), (blocks, 1)), axis=1)
+    chosen = (order[:, :, None] >> (np.arange(len(group)) % 4)) & 1
+    chosen = (chosen ^ rng.integers(2, size=(blocks, 1, len(group)))).astype(np.float32)
+    low, high = (chosen @ ((group >> bit) & 1) % 2 for bit in (0, 1))
+    return (low + 2 * high).astype(np.uint8).reshape(blocks * BLOCK, -1)
 
 
 def _euler_angles(unitaries: np.ndarray) -> np.ndarray:

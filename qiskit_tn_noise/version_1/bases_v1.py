@@ -1,12 +1,7 @@
-"""Which bases version 1 measured, and how it shared the shots among them.
+"""Which bases version 1 measured, and how it shared the shots among them."""
 
-A "map" is a modified observable, and ``readout`` the detectors' model, both from ``mitigation``.
-"""
-
-from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,24 +12,27 @@ SETTING_COST = 100
 BIAS_WEIGHT = 4
 
 
+class ModifiedV1(NamedTuple):
+    """The largest terms of a modified observable."""
+
+    paulis: np.ndarray  # (terms, sites), with 0 to 3 for I, X, Y and Z
+    coefficients: np.ndarray
+    is_own: np.ndarray  # which terms the unmodified observable has
+    expected: np.ndarray | None  # each term's value on the noisy circuit, where it can be had
+    unlisted_value: float  # what the other terms add, along with ``expected``
+    unlisted_norm: float  # their 2-norm
+    reach: float  # without ``expected``, the part of an unmeasured norm that shows as bias
+    correlation: float  # the factor on the variance from correlated terms
+
+
 class AllocationV1(NamedTuple):
-    """Bases with their shares of the shots.
+    """Bases with their shares of the shots."""
 
-    Attributes:
-        bases: Shape ``(bases, sites)``, with 1 to 3 for X, Y and Z.
-        num_own: How many of the first bases it takes to see the observables' own Paulis.
-        shares: The part of the shots for each basis.
-        covers: Which basis (rows) sees which term (columns).
-        weights: The variance that one shot of a term (columns) adds to an observable (rows).
-        bias: The largest bias to expect from the terms that no basis sees.
-    """
-
-    bases: np.ndarray
-    num_own: int
+    bases: np.ndarray  # (bases, sites), with 1 to 3 for X, Y and Z
+    num_own: int  # how many of the first bases it takes to see the observables' own Paulis
     shares: np.ndarray
-    covers: sparse.csr_array
-    weights: sparse.csr_array
-    bias: float
+    covers: sparse.csr_array  # which basis (rows) sees which term (columns)
+    weights: sparse.csr_array  # the variance that a term's shot (columns) adds to a value (rows)
 
     def variances(self, shots: np.ndarray) -> np.ndarray:
         """Each observable's variance with so many shots in each basis."""
@@ -46,31 +44,27 @@ class AllocationV1(NamedTuple):
         return float(self.variances(self.shares).max())
 
 
-def badness(shots: float, settings: float, bias: float, precision: float) -> float:
-    """The logarithm of cost times squared error, by which plans are compared."""
-    error = 1 + BIAS_WEIGHT * (bias / precision) ** 2
-    return float(np.log(max(shots + SETTING_COST * settings, 1)) + 2 * np.log(error))
-
-
 def allocate(
-    maps: Sequence[Any],
-    readout: Any,
+    maps: Sequence[ModifiedV1],
+    readout_variances: Callable[[np.ndarray], np.ndarray],
     max_bases: int,
     precision: float,
 ) -> AllocationV1:
     """The observables' own bases, and as many others as pay for themselves."""
-    paulis, places = _union(*(each.terms.paulis for each in maps))
+    paulis, places = _union(*(each.paulis for each in maps))
 
     def table(values: Sequence[np.ndarray]) -> sparse.csr_array:
         rows = np.repeat(np.arange(len(maps)), [len(place) for place in places])
         entries = (np.concatenate(values), (rows, np.concatenate(places)))
         return sparse.csr_array(entries, shape=(len(maps), len(paulis)))
 
-    squares = table([each.terms.coefficients**2 for each in maps])
+    squares = table([each.coefficients**2 for each in maps])
     correlations = np.array([[each.correlation] for each in maps])
-    weights = sparse.csr_array(squares * readout.variances(paulis) * correlations)
-    signed = table([_contributions(each) for each in maps])
-    doubts = table([_doubts(each) for each in maps])
+    weights = sparse.csr_array(squares * readout_variances(paulis) * correlations)
+    signed = table([m.coefficients * (0.0 if m.expected is None else m.expected) for m in maps])
+    # The squared bias that each term threatens when it is left out.
+    sizes = [m.reach if m.expected is None else m.expected for m in maps]
+    doubts = table([(size * m.coefficients) ** 2 for size, m in zip(sizes, maps, strict=True)])
     beyond = np.array([each.unlisted_value for each in maps])
     unlisted = np.array([(m.reach * m.unlisted_norm) ** 2 * (m.expected is None) for m in maps])
 
@@ -83,37 +77,22 @@ def allocate(
     while grouping.unseen[own].any():
         grouping.add_basis()
     num_own = len(grouping.bases)
-    best, least = None, np.inf
+    options = []
     while True:
-        covers = sparse.csr_array(
-            sparse.vstack(grouping.covers or [(sparse.csr_array((0, len(paulis))))])
-        )
         bases = np.array(grouping.bases, dtype=np.uint8).reshape(-1, paulis.shape[1])
-        found = AllocationV1(
-            bases, num_own, _shares(covers, weights), covers, weights, bias(grouping.unseen)
-        )
-        score = badness(found.variance / precision**2, len(bases), found.bias, precision)
-        if score < least:
-            best, least = found, score
+        covers = sparse.csr_array(np.reshape(grouping.covers, (len(bases), len(paulis))) * 1.0)
+        found = AllocationV1(bases, num_own, _shares(covers, weights), covers, weights)
+        left = bias(grouping.unseen)
+        # Plans are compared by the logarithm of their cost times their squared error.
+        cost = max(found.variance / precision**2 + SETTING_COST * len(bases), 1)
+        error = 1 + BIAS_WEIGHT * (left / precision) ** 2
+        options.append((np.log(cost) + 2 * np.log(error), found))
         extra = len(bases) - num_own
-        if found.bias < precision / 10 or extra >= max_bases or not grouping.unseen.any():
-            assert best is not None
-            return best
+        if left < precision / 10 or extra >= max_bases or not grouping.unseen.any():
+            return min(options, key=lambda option: option[0])[1]
         for _ in range(min(1 + extra // 2, max_bases - extra)):
             if grouping.unseen.any():
                 grouping.add_basis()
-
-
-def _contributions(modified: Any) -> np.ndarray:
-    expected = 0.0 if modified.expected is None else modified.expected
-    return modified.terms.coefficients * expected
-
-
-def _doubts(modified: Any) -> np.ndarray:
-    """The squared bias that each term threatens when it is left out."""
-    if modified.expected is None:
-        return (modified.reach * modified.terms.coefficients) ** 2
-    return _contributions(modified) ** 2
 
 
 class _GroupingV1:
@@ -124,7 +103,7 @@ class _GroupingV1:
         self._order = np.lexsort((-importance, ~own))
         self.unseen = np.asarray(paulis.any(axis=1))
         self.bases: list[np.ndarray] = []
-        self.covers: list[sparse.csr_array] = []
+        self.covers: list[np.ndarray] = []
 
     def add_basis(self) -> None:
         basis = np.zeros(self._paulis.shape[1], dtype=np.uint8)
@@ -141,7 +120,7 @@ class _GroupingV1:
         seen = ((self._paulis == 0) | (self._paulis == basis)).all(axis=1)
         self.unseen &= ~seen
         self.bases.append(basis)
-        self.covers.append(sparse.csr_array(seen[None] * 1.0))
+        self.covers.append(seen)
 
 
 def _shares(covers: sparse.csr_array, weights: sparse.csr_array) -> np.ndarray:
@@ -163,9 +142,8 @@ def _reciprocal(values: np.ndarray) -> np.ndarray:
 
 def _union(*lists: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """The distinct rows in order of first appearance, and where each list's rows went."""
-    rows = np.ascontiguousarray(np.concatenate(lists))
-    keys = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
-    _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    rows = np.concatenate(lists)
+    _, first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     places = np.argsort(order)[inverse]
     return rows[first[order]], np.split(places, np.cumsum([len(part) for part in lists])[:-1])

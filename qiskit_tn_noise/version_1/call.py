@@ -1,16 +1,16 @@
 """Find what ran in one call of a version-1 estimator, by matching its digest."""
 
-import copy
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 
 from .angles import draw_angles
-from .bases_v1 import allocate
+from .bases_v1 import ModifiedV1, allocate
 from .cut.cutting_v1 import LayeredCircuitV1
 from .digest import describe, pub_bytes
 from .plan_v1 import TWIRL_MARGIN, PlanV1, make_plan
@@ -24,34 +24,21 @@ REFIT_FACTORS = sorted(np.linspace(0.8, 1.25, 451).tolist(), key=lambda factor: 
 MAX_TRIALS = 1000
 
 
-class Pub(NamedTuple):
-    """One PUB of the repeated call, and what the folder says of it.
-
-    Attributes:
-        cut: The user's circuit, as version 1 cut it.
-        template: The parameterized circuit that runs for that cut.
-        points: The parameter values ``(points, parameters)``.
-        modified: Given whether the run is twirled, the modified observables of each point.
-        readout: The model of the detectors.
-        is_pauli: Whether the noise is Pauli noise.
-        precision: The standard error that was asked for.
-        num_settings: From the folder.
-        shots: From the folder, if this PUB's shots are there.
-    """
+class PubV1(NamedTuple):
+    """One PUB of the repeated call, and what the folder says of it."""
 
     cut: LayeredCircuitV1
-    template: QuantumCircuit
-    points: np.ndarray
-    modified: Callable[[bool], list[list[Any]]]
-    readout: Any
-    is_pauli: bool
+    points: np.ndarray  # the parameter values (points, parameters)
+    modified: Callable[[bool], list[list[ModifiedV1]]]  # for each point, given whether it twirls
+    readout_variances: Callable[[np.ndarray], np.ndarray]  # of one shot, for Paulis (terms, sites)
+    is_pauli: bool  # whether the noise is Pauli noise
     precision: float
-    num_settings: int
-    shots: int | None
+    num_settings: int  # from the folder
+    shots: int | None  # from the folder, if this PUB's shots are there
 
 
 def find_call(
-    pubs: Sequence[Pub],
+    pubs: Sequence[PubV1],
     digest: str,
     *,
     seed: int,
@@ -76,35 +63,49 @@ def find_call(
     if not all(candidates):
         return None
     sheets = [pub.cut.sheets(pub.points) for pub in pubs]
-    circuits = [describe(pub.template) for pub in pubs]
-
-    def trials(index: int, rng: np.random.Generator, hashed: Any) -> Iterator[tuple[str, list]]:
-        """The digest of each choice of plans from this PUB on. All PUBs share one generator."""
-        if index == len(pubs):
-            yield hashed.hexdigest(), []
-            return
-        for plan in candidates[index]:
-            own_rng, own_hash = copy.deepcopy(rng), hashed.copy()
-            angles = draw_angles(pubs[index].cut, sheets[index], plan, own_rng)
-            own_hash.update(pub_bytes(circuits[index], angles, plan.shots))
-            for found, rest in trials(index + 1, own_rng, own_hash):
-                yield found, [(plan, angles), *rest]
-
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
-    tried = islice(trials(0, rng, hashlib.sha256()), MAX_TRIALS)
-    return next((choice for found, choice in tried if found == digest), None)
+    circuits = [describe(_template(pub.cut)) for pub in pubs]
+    for plans in islice(product(*candidates), MAX_TRIALS):
+        # All PUBs of a call drew from one generator.
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(number,)))
+        hashed, found = hashlib.sha256(), []
+        for pub, own, circuit, plan in zip(pubs, sheets, circuits, plans, strict=True):
+            angles = draw_angles(pub.cut, own, plan, rng)
+            hashed.update(pub_bytes(circuit, angles, plan.shots))
+            found.append((plan, angles))
+        if hashed.hexdigest() == digest:
+            return found
+    return None
 
 
-def _plans(pub: Pub, twirl: bool | None, max_bases: int, refitted: bool) -> Iterator[PlanV1]:
+def _template(cut: LayeredCircuitV1) -> QuantumCircuit:
+    """What ran: the layers between barriers, with a free gate on every site around each."""
+    chain, angle = list(cut.device.chain), Parameter("angle")  # the digest ignores its name
+    sheet = QuantumCircuit(len(chain))
+    for site in range(len(chain)):
+        sheet.rz(angle, site)
+        for _ in range(2):
+            sheet.sx(site)
+            sheet.rz(angle, site)
+    sheet, *layers = map(cut.device.translate, [sheet, *cut.layers])
+    circuit = QuantumCircuit(max(chain) + 1, len(chain))
+    for part in [sheet, *(part for index in cut.sequence for part in (layers[index], sheet))]:
+        circuit.compose(part, chain, inplace=True)
+        circuit.barrier(chain)
+    circuit.measure(chain, range(len(chain)))
+    return circuit
+
+
+def _plans(pub: PubV1, twirl: bool | None, max_bases: int, refitted: bool) -> Iterator[PlanV1]:
     """The distinct plans that have the folder's numbers of settings and shots."""
     if twirl is None and not pub.cut.sequence:
         twirl = False
-    elif twirl is None and len(pub.cut.physical_qubits) > MAX_UNTWIRLED_QUBITS:
+    elif twirl is None and len(pub.cut.device.chain) > MAX_UNTWIRLED_QUBITS:
         twirl = True
     seen = set()
     for twirled in (True, False) if twirl is None else (bool(twirl),):
         allocations = [
-            allocate(maps, pub.readout, max_bases, pub.precision) for maps in pub.modified(twirled)
+            allocate(maps, pub.readout_variances, max_bases, pub.precision)
+            for maps in pub.modified(twirled)
         ]
         margin = TWIRL_MARGIN if twirled and not pub.is_pauli else 1
         for factor in REFIT_FACTORS if refitted else [1]:
@@ -116,3 +117,17 @@ def _plans(pub: Pub, twirl: bool | None, max_bases: int, refitted: bool) -> Iter
             if fits and key not in seen:
                 seen.add(key)
                 yield plan
+
+
+def Pub(*, template: Any, modified: Any, readout: Any, **fields: Any) -> PubV1:  # TRANSITION
+    def plain(twirled: bool) -> list[list[ModifiedV1]]:
+        rest = ModifiedV1._fields[2:]
+        return [
+            [
+                ModifiedV1(m.terms.paulis, m.terms.coefficients, *(getattr(m, n) for n in rest))
+                for m in maps
+            ]
+            for maps in modified(twirled)
+        ]
+
+    return PubV1(modified=plain, readout_variances=readout.variances, **fields)

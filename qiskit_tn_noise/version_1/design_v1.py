@@ -1,17 +1,16 @@
 """The settings that version 1 drew from a seed. An experiment's JSON held only that seed."""
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import product
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
-from ..channels.layer import is_one_sheet, layer_blocks, sheet_bricks
-from ..numerics.graph import Graph
-from ..numerics.pauli import STATES, batch_kron
-from ..tomography.rotations import FRAME_PTMS
-from ..tomography.settings import Settings
-from ..transpiler.native import Device
+from .algebra import PREPARATIONS, STATES, joined_sites, merged_gates, product_on, ptm_of
+from .cut.native_v1 import DeviceV1
 from .cut.reading_v1 import flatten
 
 DEFAULT_DEPTHS = (0, 1, 2, 4, 8, 16, 32)
@@ -19,9 +18,12 @@ DEEPEST_CHECK = 16
 GUIDED_SHARE = 0.75
 MAX_ROUNDS = 6
 SETTINGS_PER_PUB = 20
+#: The 24 one-qubit Cliffords: ``S^k``, and then the rotation to +Z, -Z, +X, -X, +Y or -Y.
+FRAMES = np.array([u @ np.diag([1, 1j**k]) for u in np.roll(PREPARATIONS, 2, 0) for k in range(4)])
+FIELDS = ("preparations", "bases", "frames", "depths", "layer_indices")
 
 
-def draw_settings(
+def drawn_settings(
     layers: Sequence[QuantumCircuit],
     num_settings: int,
     *,
@@ -29,8 +31,8 @@ def draw_settings(
     depths: Sequence[int],
     locality: int | None,
     seed: int,
-) -> Settings:
-    """Settings with fixed frames, in the order in which they run."""
+) -> tuple[str, dict[str, np.ndarray]]:
+    """The pool of states, and the settings' arrays by name, in the order in which they run."""
     rng = np.random.default_rng(seed)
     applied = sorted(set(depths) - {0})
     states = states or ("sic" if applied == [1] else "pauli")
@@ -44,43 +46,46 @@ def draw_settings(
             else:
                 tile = np.array(list(product(range(3 * pool), repeat=locality)))
                 pairs = tile[:, np.arange(width) % locality]
-            part = Settings(pairs // 3, pairs % 3, states=states, depths=depth, layer_indices=index)
+            preparations, bases, frames = pairs // 3, pairs % 3, np.zeros_like(pairs)
             if applied != [1]:
-                part.frames[:] = _balanced(len(FRAME_PTMS), count, width, rng)
-                _guide_bases(part, layer, depth, rng)
-            parts.append(part)
+                frames = _balanced(len(FRAMES), count, width, rng)
+                _guide_bases(bases, STATES[states][preparations], frames, layer, depth, rng)
+            parts.append((preparations, bases, frames, [depth] * len(pairs), [index] * len(pairs)))
     if 0 in depths:
         # Repeats calibrate the detectors too. Without them, calibration limits the accuracy.
         share = 4 if applied == [1] else 10
-        parts.append(_calibration(states, len(parts[0]) * len(applied) // share, width, rng))
-    settings = Settings.concatenate(parts)
-    return _in_rounds(settings.select(rng.permutation(len(settings))), rng)
+        pairs = _calibration(states, len(parts[0][0]) * len(applied) // share, width, rng)
+        parts.append((pairs // 3, pairs % 3, 0 * pairs, [0] * len(pairs), [0] * len(pairs)))
+    arrays = dict(zip(FIELDS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    # Settings with the same key share a circuit.
+    keys = arrays["layer_indices"] * (applied[-1] + 1) + arrays["depths"]
+    shuffled = rng.permutation(len(keys))
+    order = shuffled[_in_rounds(keys[shuffled], rng)]
+    return states, {name: array[order] for name, array in arrays.items()}
 
 
 def default_depths(
-    layers: Sequence[QuantumCircuit], chain: Sequence[int], device: Device
+    layers: Sequence[QuantumCircuit], chain: Sequence[int], backend: BackendV2 | Target | None
 ) -> tuple[int, ...]:
     """The default depths, without those at which a typical gate pair has lost its signal."""
-    if not all(map(is_one_sheet, layers)) or not any(layer.data for layer in layers):
+    layers = [x.to_circuit() if hasattr(x, "to_circuit") else x for x in layers]  # TRANSITION
+    backend = getattr(backend, "_backend", backend)  # TRANSITION
+    is_deep = any(len(sites) > 2 for layer in layers for sites in joined_sites(layer))
+    if is_deep or not any(layer.data for layer in layers):
         return (0, 1)
-    rates = []
+    device, rates = DeviceV1(backend, chain), []
     for layer in layers:
         # A depolarizing error e shrinks Paulis by 2e on one qubit, and by 4e/3 on two.
-        decay = np.array([2 * 2 * device.error("sx", (qubit,)) for qubit in chain])
-        for operation, sites in flatten(device.translate(layer, chain)).operations:
-            error = device.error(operation.name, tuple(chain[site] for site in sites))
-            decay[sites[0]] += error * (2 if len(sites) == 1 else 4 / 3)
-        rates += [decay[list(block)].sum() for block in layer_blocks(layer) if len(block) == 2]
+        decay = np.array([2 * 2 * device.error("sx", [site]) for site in range(len(chain))])
+        for operation, sites in flatten(device.translate(layer)).operations:
+            decay[sites[0]] += device.error(operation.name, sites) * (4 / 3 if sites[1:] else 2)
+        rates += [decay[list(sites)].sum() for sites in joined_sites(layer) if len(sites) == 2]
     typical = np.median(rates) if rates else 0.0
     return tuple(d for d in DEFAULT_DEPTHS if d <= 2 or d * typical <= 1)
 
 
-def _in_rounds(settings: Settings, rng: np.random.Generator) -> Settings:
-    """Reorder settings into rounds, each with one block of every layer and depth.
-
-    Every second round runs backwards, which cancels linear drift between the blocks.
-    """
-    keys = _keys(settings)
+def _in_rounds(keys: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """An order in rounds, each with one block of every key. Every second round runs backwards."""
     groups = [np.flatnonzero(keys == key) for key in np.unique(keys)]
     pairs = np.clip(max(map(len, groups)) // (2 * SETTINGS_PER_PUB), 1, MAX_ROUNDS // 2)
     blocks = [np.array_split(group, 2 * pairs) for group in groups]
@@ -89,13 +94,7 @@ def _in_rounds(settings: Settings, rng: np.random.Generator) -> Settings:
         turns = rng.permutation(len(groups))
         order += [blocks[turn][2 * pair] for turn in turns]
         order += [blocks[turn][2 * pair + 1] for turn in turns[::-1]]
-    return settings.select(np.concatenate(order))
-
-
-def _keys(settings: Settings) -> np.ndarray:
-    """Equal for the settings that share a circuit."""
-    layers = settings.layer_indices.astype(np.int64) * (settings.depths > 0)
-    return layers * (settings.depths.max() + 1) + settings.depths
+    return np.concatenate(order)
 
 
 def _balanced(choices: int, count: int, width: int, rng: np.random.Generator) -> np.ndarray:
@@ -104,31 +103,47 @@ def _balanced(choices: int, count: int, width: int, rng: np.random.Generator) ->
     return np.array(columns).T
 
 
-def _calibration(states: str, num_settings: int, width: int, rng: np.random.Generator) -> Settings:
+def _calibration(states: str, wanted: int, width: int, rng: np.random.Generator) -> np.ndarray:
     pairs = np.arange(3 * len(STATES[states]))
     if states == "pauli":
         # A state read in its own basis gives the readout error with little shot noise.
         pairs = np.r_[pairs, np.repeat(pairs[pairs // 6 == pairs % 3], 2)]
-    count = len(pairs) * max(1, num_settings // len(pairs))
-    drawn = pairs[_balanced(len(pairs), count, width, rng)]
-    return Settings(drawn // 3, drawn % 3, states=states, depths=0)
+    count = len(pairs) * max(1, wanted // len(pairs))
+    return pairs[_balanced(len(pairs), count, width, rng)]
 
 
 def _guide_bases(
-    settings: Settings, layer: QuantumCircuit, depth: int, rng: np.random.Generator
+    bases: np.ndarray,
+    states: np.ndarray,
+    frames: np.ndarray,
+    layer: QuantumCircuit,
+    depth: int,
+    rng: np.random.Generator,
 ) -> None:
     """Redraw most bases, favouring those in which the ideal final state has signal."""
-    for brick in sheet_bricks(layer, Graph.path(layer.num_qubits)):
-        state, frame = np.ones((len(settings), 1, 1)), np.ones((len(settings), 1, 1))
-        for site in brick.sites:
-            vectors = STATES[settings.states][settings.preparations[:, site], :, None]
-            state = batch_kron(state, vectors)
-            frame = batch_kron(frame, FRAME_PTMS[settings.frames[:, site]])
-        signal = (np.linalg.matrix_power(brick.ptm @ frame, depth) @ state) ** 2
+    tiles: list[range] = []
+    for sites in joined_sites(layer):
+        if tiles and len(tiles[-1]) == len(sites) == 1:  # idle neighbours make a pair
+            sites = range(tiles.pop().start, sites.stop)
+        tiles.append(sites)
+    gates, frame_ptms = merged_gates(layer), np.array([ptm_of(u).round() for u in FRAMES])
+    seen = np.c_[np.ones(3), np.eye(3)]  # a basis sees the identity and its own Pauli
+    for tile in tiles:
+        state = np.array([reduce(np.kron, own) for own in states[:, tile]])
+        frame = np.array([reduce(np.kron, own) for own in frame_ptms[frames[:, tile]]])
+        repeated = np.linalg.matrix_power(ptm_of(product_on(tile, gates)) @ frame, depth)
+        signal = np.einsum("sab,sb->sa", repeated, state) ** 2
         signal[:, 0] = 0
-        seen = np.c_[np.ones(3), np.eye(3)]  # a basis sees the identity and its own Pauli
-        weights = (signal[..., 0] @ (seen if brick.width == 1 else np.kron(seen, seen)).T) ** 2
+        weights = (signal @ reduce(np.kron, [seen] * len(tile)).T) ** 2
         drawn = np.argmax(weights / rng.exponential(size=weights.shape), axis=1)
-        guided = rng.random(len(settings)) < GUIDED_SHARE
-        bases = np.transpose(np.unravel_index(drawn[guided], (3,) * brick.width))
-        settings.bases[guided, brick.sites[0] : brick.sites[-1] + 1] = bases
+        guided = rng.random(len(bases)) < GUIDED_SHARE
+        favoured = np.unravel_index(drawn[guided], (3,) * len(tile))
+        bases[guided, tile.start : tile.stop] = np.transpose(favoured)
+
+
+def draw_settings(layers, num_settings, **options):  # type: ignore[no-untyped-def]  # TRANSITION
+    from ..tomography.settings import Settings
+
+    layers = [x.to_circuit() if hasattr(x, "to_circuit") else x for x in layers]
+    states, arrays = drawn_settings(layers, num_settings, **options)
+    return Settings(**arrays, states=states)

@@ -25,13 +25,9 @@ def pub_bytes(described: bytes, values: np.ndarray, shots: int) -> bytes:
 
 
 def describe(circuit: QuantumCircuit) -> bytes:
-    return repr(
-        [
-            (
-                item.name,
-                [circuit.find_bit(qubit).index for qubit in item.qubits],
-                None if item.is_parameterized() else [np.round(p, 6).tolist() for p in item.params],
-            )
-            for item in circuit.data
-        ]
-    ).encode()
+    items = []
+    for item in circuit.data:
+        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
+        params = None if item.is_parameterized() else [np.round(p, 6).tolist() for p in item.params]
+        items.append((item.name, qubits, params))
+    return repr(items).encode()

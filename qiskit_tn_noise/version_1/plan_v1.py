@@ -1,14 +1,14 @@
 """How version 1 planned an estimator's PUB. Its folders held only a seed and a digest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..numerics.pauli import LETTERS
 from .bases_v1 import AllocationV1
-from .twirl_v1 import BLOCK
 
+#: The twirls that are drawn together, so that they cancel coherent errors to first order.
+BLOCK = 16
 MIN_SHOTS, MAX_SHOTS = 8, 50_000
 #: The factor on the shots of a twirled run, unless the noise was Pauli noise.
 TWIRL_MARGIN = 1.2
@@ -31,7 +31,7 @@ class PlanV1(NamedTuple):
         return {
             "shape": list(values.shape),
             "values": values.ravel().tolist(),
-            "bases": [["".join(LETTERS[p] for p in row[::-1]) for row in b] for b in self.bases],
+            "bases": [["".join("IXYZ"[p] for p in row[::-1]) for row in b] for b in self.bases],
             "repeats": [repeats.tolist() for repeats in self.repeats],
             "shots": self.shots,
             "twirled": self.twirled,
@@ -75,12 +75,10 @@ def _repeats(allocation: AllocationV1, total: float, twirled: bool) -> tuple[np.
     return repeats, max(int(shots), MIN_SHOTS)
 
 
-def _whole(
-    wanted: np.ndarray, allocation: AllocationV1, twirled: bool, rounding: Any
-) -> np.ndarray:
-    repeats = np.maximum(rounding(wanted), 1)
+def _whole(wanted: np.ndarray, bases: AllocationV1, twirled: bool, rounded: Callable) -> np.ndarray:
+    repeats = np.maximum(rounded(wanted), 1)
     if twirled:
-        repeats[: allocation.num_own] = np.maximum(repeats[: allocation.num_own], 2)
+        repeats[: bases.num_own] = np.maximum(repeats[: bases.num_own], 2)
         large = repeats >= 1.5 * BLOCK
-        repeats[large] = BLOCK * rounding(repeats[large] / BLOCK)
+        repeats[large] = BLOCK * rounded(repeats[large] / BLOCK)
     return repeats.astype(int)

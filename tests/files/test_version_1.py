@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from files import version_1_cuts as cuts
 from files import version_1_programs as programs
+from qiskit.circuit import Gate
 from qiskit.primitives import (
     BaseSamplerV2,
     BitArray,
@@ -195,6 +197,32 @@ def test_an_estimators_folder_gives_the_released_values(name, tmp_path, monkeypa
         # The first opening has stored the plans.
         monkeypatch.setattr(call, "allocate", forbid)
     assert not getattr(first, "missing", None)
+
+
+@pytest.mark.parametrize("name", cuts.CASES)
+def test_a_folder_with_a_special_layer(name, tmp_path):
+    samples = SAMPLES / "cuts"
+    result = cuts.run(name, samples, shutil.copytree(samples / name, tmp_path / name), Refusing())
+    assert_released_values(result, json.loads((samples / "expected.json").read_text())[name])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda circuit: circuit.reset(1),
+        lambda circuit: circuit.x(0),
+        lambda circuit: circuit.cx(1, 3),
+        lambda circuit: circuit.append(Gate("opaque", 1, []), [1]),
+        lambda circuit: (circuit.measure_all(), circuit.id(1)),
+    ],
+    ids=["reset", "other qubit", "distant gate", "no matrix", "early measurement"],
+)
+def test_an_old_folders_shots_serve_no_circuit_that_it_could_not_have_run(change, tmp_path):
+    folder = copied("estimator-translated", tmp_path)
+    estimator, ([(circuit, *rest)],) = reopened("translated", folder, Refusing())
+    change(circuit := circuit.copy())
+    with pytest.raises(TNNoiseError):
+        estimator.run([(circuit, *rest)])
 
 
 def test_an_old_folder_refuses_other_calls_and_takes_further_ones(tmp_path):

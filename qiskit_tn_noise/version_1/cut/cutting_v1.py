@@ -1,144 +1,104 @@
 """Cut a circuit into layers of two-qubit gates, with sheets of one-qubit gates between them."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction, Parameter, ParameterExpression
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
 from ...errors import TNNoiseError
-from ...transpiler.native import Device
-from .equivalents_v1 import UNIFIED, two_qubit_gates, unified
-from .events_v1 import BARRIER, CatalogV1, EventV1, Run, TimelineV1, unitary_of
-from .patterns_v1 import PatternV1, cover
-from .reading_v1 import PlacedV1, flatten
-from .tracks import Step, TrackV1
+from .equivalents_v1 import UNIFIED, unified
+from .events_v1 import BARRIER, CatalogV1, EventV1, Run, TimelineV1
+from .native_v1 import DeviceV1
+from .patterns_v1 import PatternV1, Step, TrackV1, cover
+from .reading_v1 import OTHER_CIRCUIT, PlacedV1, flatten, product
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class LayeredCircuitV1:
-    """A circuit as ``sheet, layer, sheet, ..., layer, sheet``, up to a global phase.
+class LayeredCircuitV1(NamedTuple):
+    """A circuit as ``sheet, layer, sheet, ..., layer, sheet``, up to a global phase."""
 
-    Attributes:
-        physical_qubits: The circuit's qubit at each site of the chain.
-        layers: The distinct layers. Qubit i of a layer is site i.
-        known: For each layer, its index among the known layers, or None.
-        sequence: The index of the layer at each step.
-        parameters: The circuit's parameters, in the order that :meth:`sheets` takes them.
-        measurements: The physical qubit that each classical bit read at the end.
-        runs: The circuit's own one-qubit gates, by sheet and site.
-        patterns: For each step, the one-qubit gates that its layer brings along.
-    """
-
-    physical_qubits: tuple[int, ...]
-    layers: list[QuantumCircuit]
-    known: list[int | None]
-    sequence: list[int]
+    device: DeviceV1
+    layers: list[QuantumCircuit]  # the distinct ones; qubit i of a layer is site i
+    known: list[int | None]  # for each layer, its index among the known layers
+    sequence: list[int]  # the layer at each step
     parameters: tuple[Parameter, ...]
-    measurements: dict[int, int]
-    runs: list[list[Run]]
-    patterns: list[PatternV1]
+    runs: list[list[Run]]  # the circuit's own one-qubit gates, by sheet and site
+    patterns: list[PatternV1]  # for each step, with the one-qubit gates that its layer brings
 
-    def sheets(self, values: np.ndarray) -> np.ndarray:
-        """The one-qubit unitaries before each layer and after the last.
-
-        Args:
-            values: Shape ``(..., len(parameters))``.
-
-        Returns:
-            Shape ``(..., len(sequence) + 1, sites, 2, 2)``.
-        """
-        batch = values.shape[:-1]
-        rows = [
-            dict(zip(self.parameters, values[at].tolist(), strict=True)) for at in np.ndindex(batch)
-        ]
-        sheets = np.empty((len(rows), len(self.runs), len(self.physical_qubits), 2, 2), complex)
-        for time, site in np.ndindex(sheets.shape[1:3]):
-            total = np.eye(2, dtype=complex)
-            for gate in self.runs[time][site]:
-                total = _matrices(gate, rows) @ total
-            sheets[:, time, site] = total
+    def sheets(self, points: np.ndarray) -> np.ndarray:
+        """The unitaries ``(points, steps + 1, sites, 2, 2)`` for ``(points, parameters)``."""
+        sheets = np.empty((len(points), len(self.runs), len(self.device.chain), 2, 2), complex)
+        for point, own in zip(points.tolist(), sheets, strict=True):
+            values = dict(zip(self.parameters, point, strict=True))
+            own[:] = [[product(_bound(g, values) for g in run) for run in row] for row in self.runs]
         for time, pattern in enumerate(self.patterns):
             sheets[:, time] = pattern.first.conj().mT @ sheets[:, time]
             sheets[:, time + 1] = sheets[:, time + 1] @ pattern.last.conj().mT
-        return sheets.reshape(*batch, *sheets.shape[1:])
+        return sheets
 
 
-def _matrices(gate: Instruction, rows: Sequence[dict[Parameter, float]]) -> np.ndarray:
+def _bound(gate: Instruction, values: dict[Parameter, float]) -> Instruction:
     if not gate.is_parameterized():
-        return unitary_of(gate)
-    matrices = np.empty((len(rows), 2, 2), dtype=complex)
-    for index, row in enumerate(rows):
-        angles = (p.bind_all(row) if isinstance(p, ParameterExpression) else p for p in gate.params)
-        matrices[index] = unitary_of(gate.base_class(*angles))
-    return matrices
+        return gate
+    angles = (p.bind_all(values) if isinstance(p, ParameterExpression) else p for p in gate.params)
+    return gate.base_class(*angles)
 
 
 def cut_circuit(
     circuit: QuantumCircuit,
     chain: tuple[int, ...],
     known_layers: Sequence[QuantumCircuit],
-    backend: Any,
+    backend: BackendV2 | Target | None,
 ) -> LayeredCircuitV1:
     """Cut a circuit into a profile's layers where possible, without crossing a barrier."""
-    flat, device = flatten(circuit), Device.of(backend)
+    known_layers = [getattr(x, "_circuit", x) for x in known_layers]  # TRANSITION
+    flat, device = flatten(circuit), DeviceV1(backend, chain)
     if not flat.active <= set(chain):
-        raise TNNoiseError(f"The circuit leaves the profile's qubits {list(chain)}.")
+        raise TNNoiseError(OTHER_CIRCUIT)
     catalog = CatalogV1(len(chain))
-    known = known_patterns(known_layers, chain, catalog, device)
+    known = _known_patterns(known_layers, catalog, device)
     if any(layer.name == UNIFIED for layer in known_layers):
-        gates = (gate for layer in known_layers for gate in two_qubit_gates(flatten(layer)))
-        flat = unified(flat, (PlacedV1(op, (chain[a], chain[b])) for op, (a, b) in gates))
+        gates = (gate for layer in known_layers for gate in flatten(layer).operations)
+        flat = unified(flat, (PlacedV1(op, tuple(chain[s] for s in sites)) for op, sites in gates))
     timeline = catalog.timeline(flat, chain, waits=True)
     patterns = _cut(timeline, known, catalog, len(known_layers))
     if any(pattern.layer >= len(known_layers) for pattern in patterns):
         bare = catalog.timeline(flat, chain, waits=False)
         if len(bare.events) < len(timeline.events):
             timeline, patterns = bare, _cut(bare, known, catalog, len(known_layers))
-    used = {pattern.layer: pattern for pattern in patterns}
-    indices = sorted(used)
+    new = {p.layer: catalog.layer(p.steps[0]) for p in patterns if p.layer >= len(known_layers)}
+    indices = sorted({pattern.layer for pattern in patterns})
     return LayeredCircuitV1(
-        physical_qubits=chain,
-        layers=[
-            known_layers[i] if i < len(known_layers) else catalog.layer(used[i].steps[0])
-            for i in indices
-        ],
-        known=[i if i < len(known_layers) else None for i in indices],
+        device=device,
+        layers=[new[index] if index in new else known_layers[index] for index in indices],
+        known=[None if index in new else index for index in indices],
         sequence=[indices.index(pattern.layer) for pattern in patterns],
         parameters=tuple(circuit.parameters),
-        measurements=flat.measurements,
         runs=_runs(timeline, patterns),
         patterns=patterns,
     )
 
 
-def known_patterns(
-    layers: Sequence[QuantumCircuit], chain: Sequence[int], catalog: CatalogV1, device: Device
+def _known_patterns(
+    layers: Sequence[QuantumCircuit], catalog: CatalogV1, device: DeviceV1
 ) -> list[PatternV1]:
     """Each layer as written and as the device runs it, with its delays and without."""
     exact, loose = [], []
     for index, layer in enumerate(layers):
-        if layer.num_qubits != len(chain):
-            raise TNNoiseError(
-                f"Known layer {index} has {layer.num_qubits} qubits, but the chain {list(chain)} "
-                f"has {len(chain)}. Give the physical_qubits that it was learned on."
-            )
-        native = device.translate(layer, chain)
+        native, sites = device.translate(layer), range(layer.num_qubits)
         for form in [layer] if native is layer else [layer, native]:
-            flat = flatten(form)
-            full, bare = (catalog.timeline(flat, range(len(chain)), waits=w) for w in (True, False))
-            exact.append(PatternV1.from_timeline(index, full, catalog))
+            full, bare = (catalog.timeline(flatten(form), sites, waits=w) for w in (True, False))
+            exact.append(PatternV1.from_timeline(index, full))
             if len(bare.events) < len(full.events):
-                loose.append(PatternV1.from_timeline(index, bare, catalog))
+                loose.append(PatternV1.from_timeline(index, bare))
     return exact + loose
 
 
-def split_tracks(timeline: TimelineV1) -> list[TrackV1]:
+def _split_tracks(timeline: TimelineV1) -> list[TrackV1]:
     """The stretches between barriers across the whole chain."""
     width = len(timeline.after)
     stretches: list[list[EventV1]] = [[]]
@@ -154,37 +114,28 @@ def _cut(
     timeline: TimelineV1, known: Sequence[PatternV1], catalog: CatalogV1, num_known: int
 ) -> list[PatternV1]:
     """The pattern of each step. New layers are numbered from ``num_known``."""
-    if any(len(pattern.steps) > 1 for pattern in known) and (
-        whole := cover(TrackV1(timeline.events, catalog.num_sites), known)
-    ):
+    is_deep = any(len(pattern.steps) > 1 for pattern in known)
+    if is_deep and (whole := cover(TrackV1(timeline.events, catalog.num_sites), known)):
         return whole  # a layer of several steps may have barriers inside
     by_step = {p.steps[0]: p for p in reversed(known) if len(p.steps) == 1}
-    tracks = split_tracks(timeline)
-    covers = [_cover_briefly(track, by_step) for track in tracks]
-    rest = [track for track, steps in zip(tracks, covers, strict=True) if steps is None]
-    # Missing layers are assembled or refused, so their number matters less than the depth.
-    planned = [
-        min(track.parallel_schedules(), key=lambda s: (len(s), len(set(s) - by_step.keys())))
-        for track in rest
-    ]
+    # Every stretch is planned before any new layer is known.
+    steps = [step for track in _split_tracks(timeline) for step in _schedule(track, by_step)]
     identity = np.tile(np.eye(2, dtype=complex), (catalog.num_sites, 1, 1))
-    patterns = []
-    for steps in covers:
-        for step in planned.pop(0) if steps is None else steps:
-            if step not in by_step:
-                by_step[step] = PatternV1(num_known, (step,), {}, identity, identity)
-                num_known += 1
-            patterns.append(by_step[step])
-    return patterns
+    for step in steps:
+        if step not in by_step:
+            by_step[step] = PatternV1(num_known, (step,), {}, identity, identity)
+            num_known += 1
+    return [by_step[step] for step in steps]
 
 
-def _cover_briefly(track: TrackV1, layers: Mapping[Step, PatternV1]) -> list[Step] | None:
-    if not layers:
-        return None
-    options = [steps for steps in track.parallel_schedules() if set(steps) <= layers.keys()]
-    if (found := track.cover(layers)) is not None:
-        options.append(found)
-    return min(options, key=len, default=None)
+def _schedule(track: TrackV1, layers: Mapping[Step, PatternV1]) -> list[Step]:
+    """The shortest schedule that was found in known layers, or else in any."""
+    parallel = track.parallel_schedules()
+    options = [steps for steps in parallel if set(steps) <= layers.keys()]
+    if found := cover(track, [layers[step] for step in sorted(layers, key=sorted)]):
+        options.append([pattern.steps[0] for pattern in found])
+    # Missing layers are assembled or refused, so their number matters less than the depth.
+    return min(options or parallel, key=lambda s: (len(s), len(set(s) - layers.keys())))
 
 
 def _runs(timeline: TimelineV1, patterns: Sequence[PatternV1]) -> list[list[Run]]:

@@ -4,44 +4,36 @@ Where a backend has several two-qubit gates, Qiskit's optimizer trades them one 
 one-qubit gates, which turns two layers into dozens. A template has those one-qubit gates anyway.
 """
 
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
 from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
-from ...numerics.pauli import reverse_sites
-from .events_v1 import same_unitary, unitary_of
-from .reading_v1 import FlatCircuitV1, PlacedV1
+from .reading_v1 import FlatCircuitV1, PlacedV1, same_unitary, unitary_of
 
 #: The name of a layer whose gates also stand in for their equivalents.
 UNIFIED = "unified_layer"
 
 
-def two_qubit_gates(flat: FlatCircuitV1) -> Iterator[PlacedV1]:
-    for placed in flat.operations:
-        operation = placed.operation
-        if (
-            len(placed.qubits) == 2
-            and operation.name != "barrier"
-            and not operation.is_parameterized()
-        ):
-            yield placed
-
-
 def unified(flat: FlatCircuitV1, wanted: Iterable[PlacedV1]) -> FlatCircuitV1:
     """The same unitary, with each two-qubit gate replaced by a wanted one where it can be."""
-    targets = {_key(gate): gate for gate in wanted}
+    targets = {_key(gate): gate for gate in wanted if _is_pair_gate(gate)}
     forms = {key: [gate] for key, gate in targets.items()}
-    replaced = {}
-    for gate in two_qubit_gates(flat):
+    operations = []
+    for gate in flat.operations:
+        if not _is_pair_gate(gate):
+            operations.append(gate)
+            continue
         if (key := _key(gate)) not in forms:
             options = (_rewritten(gate, other) for other in targets.values())
             forms[key] = next(filter(None, options), [gate])
-        replaced[id(gate)] = forms[key]
-    operations = [new for old in flat.operations for new in replaced.get(id(old), [old])]
-    return replace(flat, operations=operations)
+        operations += forms[key]
+    return flat._replace(operations=operations)
+
+
+def _is_pair_gate(gate: PlacedV1) -> bool:
+    return len(gate.qubits) == 2 and gate.operation.name != "barrier"
 
 
 def _key(gate: PlacedV1) -> tuple[str, tuple[int, ...], bytes]:
@@ -52,8 +44,8 @@ def _rewritten(gate: PlacedV1, other: PlacedV1) -> list[PlacedV1]:
     """``gate`` as ``other`` between one-qubit gates; empty if it is not."""
     if set(gate.qubits) != set(other.qubits):
         return []
-    goal, given = unitary_of(gate.operation), unitary_of(other.operation)
-    goal = goal if gate.qubits == other.qubits else reverse_sites(goal, 2)
+    goal = unitary_of(gate.operation, swapped=gate.qubits != other.qubits)
+    given = unitary_of(other.operation)
     if same_unitary(goal, given):
         return [other]
     a, b = TwoQubitWeylDecomposition(goal), TwoQubitWeylDecomposition(given)

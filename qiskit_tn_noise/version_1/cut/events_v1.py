@@ -4,20 +4,15 @@ An event is a two-qubit gate, a wait on one qubit, or a barrier. Equal gates or 
 place are one *kind*, and a layer is a set of kinds on different sites.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
-from qiskit.exceptions import QiskitError
-from qiskit.quantum_info import Operator
 
 from ...errors import TNNoiseError
-from ...numerics.pauli import reverse_sites
-from .reading_v1 import FlatCircuitV1, PlacedV1
+from .reading_v1 import OTHER_CIRCUIT, FlatCircuitV1, PlacedV1, product, same_unitary, unitary_of
 
 BARRIER = -1
 
@@ -40,59 +35,41 @@ class TimelineV1(NamedTuple):
     after: list[Run]
 
 
-class KindV1(NamedTuple):
-    """One two-qubit gate, or the delays and pulses of a wait, on sites in the gate's order."""
-
-    operations: tuple[Instruction, ...]
-    sites: tuple[int, ...]
-
-
 class CatalogV1:
     """Numbers the kinds on a chain, so that several circuits and layers can be compared."""
 
     def __init__(self, num_sites: int) -> None:
         self.num_sites = num_sites
-        self.kinds: list[KindV1] = []
-        self._seen: dict[tuple, int] = {}
+        # Each kind's operations, and its sites in the gate's order.
+        self._kinds: list[tuple[Run, tuple[int, ...]]] = []
+        self._waits: dict[tuple, int] = {}
         self._gates: dict[tuple[str, int], list[tuple[np.ndarray, int]]] = {}
 
     def gate(self, operation: Instruction, sites: tuple[int, ...]) -> int:
         """The kind of a two-qubit gate. A symmetric gate is one kind in both directions."""
-        if operation.is_parameterized():
-            raise TNNoiseError(
-                f"The two-qubit gate {operation.name!r} has an unbound parameter "
-                f"({operation.params[0]}), and its noise depends on the value. Assign it first, "
-                "or transpile to fixed gates such as cz, which moves it into one-qubit gates."
-            )
-        unitary = unitary_of(operation)
-        key = (operation.name, sites, unitary.tobytes())
-        if key not in self._seen:
-            unitary = reverse_sites(unitary, 2) if sites[0] < sites[1] else unitary
-            similar = self._gates.setdefault((operation.name, min(sites)), [])
-            kind = next((k for other, k in similar if same_unitary(unitary, other)), None)
-            if kind is None:
-                kind = len(self.kinds)
-                self.kinds.append(KindV1((operation,), sites))
-                similar.append((unitary, kind))
-            self._seen[key] = kind
-        return self._seen[key]
+        if abs(sites[0] - sites[1]) != 1:
+            raise TNNoiseError(OTHER_CIRCUIT)
+        unitary = unitary_of(operation, swapped=sites[0] < sites[1])
+        similar = self._gates.setdefault((operation.name, min(sites)), [])
+        for other, kind in similar:
+            if same_unitary(unitary, other):
+                return kind
+        similar.append((unitary, len(self._kinds)))
+        self._kinds.append(([operation], sites))
+        return len(self._kinds) - 1
 
     def wait(self, run: Run, site: int) -> int:
         """The kind of delays, and of any pulses between them, on one site."""
-        if any(operation.is_parameterized() for operation in run):
-            raise TNNoiseError(
-                "A delay has an unbound duration, and its noise depends on it. Assign it first."
-            )
         key = (site, *((op.name, str(op.params), getattr(op, "unit", "")) for op in run))
-        if key not in self._seen:
-            self._seen[key] = len(self.kinds)
-            self.kinds.append(KindV1(tuple(run), (site,)))
-        return self._seen[key]
+        if key not in self._waits:
+            self._waits[key] = len(self._kinds)
+            self._kinds.append((run, (site,)))
+        return self._waits[key]
 
     def layer(self, kinds: Iterable[int]) -> QuantumCircuit:
         """The layer that a set of kinds makes."""
         layer = QuantumCircuit(self.num_sites, name="layer")
-        for operations, sites in sorted((self.kinds[k] for k in kinds), key=lambda k: k.sites):
+        for operations, sites in sorted((self._kinds[k] for k in kinds), key=lambda k: k[1]):
             for operation in operations:
                 layer.append(operation, sites)
         return layer
@@ -149,43 +126,13 @@ def _echoes(stretch: Sequence[PlacedV1]) -> dict[int, Run]:
     pulsed = {site: run for site, run in runs.items() if any(op.name != "delay" for op in run)}
     if not busy or len(busy) > len(set(busy)) or pulsed.keys() & set(busy):
         return {}
-    return {site: run for site, run in pulsed.items() if is_echo(run)}
+    return {site: run for site, run in pulsed.items() if _is_echo(run)}
 
 
-def is_echo(run: Run) -> bool:
-    """Whether a run is delays with pulses between them that multiply to the identity."""
-    delays = [operation.name == "delay" for operation in run]
+def _is_echo(run: Run) -> bool:
+    """Whether a run with pulses has them between delays, and they multiply to the identity."""
     return (
-        sum(delays) >= 2
-        and not all(delays)
+        sum(operation.name == "delay" for operation in run) >= 2
         and not any(operation.is_parameterized() for operation in run)
         and same_unitary(product(run), np.eye(2))
     )
-
-
-def unitary_of(operation: Instruction) -> np.ndarray:
-    """The matrix of a bound gate, in Qiskit order."""
-    try:
-        matrix = operation.to_matrix() if hasattr(operation, "__array__") else Operator(operation)
-    except QiskitError as error:
-        raise TNNoiseError(
-            f"The gate {operation.name!r} has no matrix. Give it a definition."
-        ) from error
-    matrix = np.asarray(matrix, dtype=complex)
-    if not np.isfinite(matrix).all():
-        raise TNNoiseError(f"The gate {operation.name!r} has a parameter that is not finite.")
-    return matrix
-
-
-def product(run: Iterable[Instruction]) -> np.ndarray:
-    """The unitary of bound one-qubit operations."""
-    total = np.eye(2, dtype=complex)
-    for operation in run:
-        if operation.name != "delay":
-            total = unitary_of(operation) @ total
-    return total
-
-
-def same_unitary(a: np.ndarray, b: np.ndarray) -> bool:
-    """Whether two unitaries are equal but for a global phase."""
-    return bool(np.abs(a * (np.vdot(a, b) / len(a)) - b).max() < 1e-9)

@@ -1,13 +1,21 @@
-"""A circuit as a flat list of unitary operations."""
+"""A circuit as a flat list of unitary operations, and their matrices."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Barrier, ControlFlowOp, Gate, Instruction
+from qiskit.circuit import Barrier, Gate, Instruction
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
 
 from ...errors import TNNoiseError
+
+#: Version 1 stored only circuits that it accepted, so whatever it refused cannot be a stored one.
+OTHER_CIRCUIT = (
+    "The stored shots are from another circuit. Give the circuit and the noise profile that they "
+    "ran with."
+)
 
 
 class PlacedV1(NamedTuple):
@@ -17,99 +25,76 @@ class PlacedV1(NamedTuple):
     qubits: tuple[int, ...]
 
 
-@dataclass(frozen=True)
-class FlatCircuitV1:
-    """A circuit with composite instructions expanded and final measurements set aside.
-
-    Attributes:
-        operations: Barriers, delays, and gates on one or two qubits, in time order.
-        measurements: The qubit that each classical bit reads.
-        active: The qubits that have a gate.
-        scheduled: Whether the delays are a scheduler's padding.
-    """
+class FlatCircuitV1(NamedTuple):
+    """A circuit with composite instructions expanded, and without its final measurements."""
 
     operations: list[PlacedV1]
-    measurements: dict[int, int]
-    active: set[int]
-    scheduled: bool
+    active: set[int]  # the qubits that have a gate
+    scheduled: bool  # whether the delays are a scheduler's padding
 
 
 def flatten(circuit: QuantumCircuit) -> FlatCircuitV1:
-    """Read a circuit, and refuse by name what is not unitary."""
-    if not isinstance(circuit, QuantumCircuit) or not circuit.num_qubits:
-        raise TNNoiseError(f"Expected a QuantumCircuit with qubits, not {circuit!r}.")
-    operations, measurements = [], {}
-    measured: set[int] = set()
-    active: set[int] = set()
-    waiting: set[int] = set()
-    for operation, qubits, clbits in _expand(
-        circuit, range(circuit.num_qubits), range(circuit.num_clbits)
-    ):
+    operations = []
+    measured, active, waiting = set[int](), set[int](), set[int]()
+    for operation, qubits in _expand(circuit, range(circuit.num_qubits)):
         if operation.name == "measure":
-            measurements[clbits[0]] = qubits[0]
-            measured.add(qubits[0])
+            measured.update(qubits)
         elif operation.name == "delay":
-            waiting.add(qubits[0])
-            if qubits[0] not in measured:
-                operations.append(PlacedV1(operation, qubits))
-        elif operation.name == "barrier":
-            operations.append(PlacedV1(operation, qubits))
-        elif early := measured.intersection(qubits):
-            raise TNNoiseError(
-                f"Mid-circuit measurement is not supported: qubit {min(early)} has "
-                f"{operation.name!r} after a measure. Move measurements to the end."
-            )
-        else:
+            waiting.update(qubits)
+        elif operation.name != "barrier":
+            if measured.intersection(qubits):
+                raise TNNoiseError(OTHER_CIRCUIT)
             active.update(qubits)
+        if operation.name == "barrier" or not measured.intersection(qubits):
             operations.append(PlacedV1(operation, qubits))
     # Copies and files lose the start times, but only a scheduler pads unused qubits.
-    scheduled = _has_start_times(circuit) or bool(active and circuit.layout and waiting - active)
-    return FlatCircuitV1(operations, measurements, active, scheduled)
+    is_padded = bool(active and circuit.layout and waiting - active)
+    has_times = getattr(circuit, "op_start_times", None) is not None
+    return FlatCircuitV1(operations, active, has_times or is_padded)
 
 
-def _has_start_times(circuit: QuantumCircuit) -> bool:
-    try:
-        return circuit.op_start_times is not None
-    except AttributeError:
-        return False
-
-
-def _expand(
-    circuit: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[int], within: str = ""
-) -> Iterator[tuple[Instruction, tuple[int, ...], list[int]]]:
+def _expand(circuit: QuantumCircuit, qubits: Sequence[int]) -> Iterator[PlacedV1]:
     index = dict(zip(circuit.qubits, qubits, strict=True))
-    for instruction in circuit.data:
-        operation, name = instruction.operation, instruction.name
-        targets = tuple(index[qubit] for qubit in instruction.qubits)
-        bits = [clbits[circuit.find_bit(bit).index] for bit in instruction.clbits]
-        if name == "box":
-            yield Barrier(len(targets)), targets, []
-            yield from _expand(operation.blocks[0], targets, bits, within)
-            yield Barrier(len(targets)), targets, []
-        elif isinstance(operation, ControlFlowOp) or name in ("store", "break_loop"):
-            raise TNNoiseError(
-                f"Control flow is not supported: the circuit has {name!r}. Unroll it into gates."
-            )
-        elif name == "reset":
-            raise TNNoiseError(
-                f"Reset is not supported: the circuit has 'reset'{within} on qubit {targets[0]}. "
-                "Remove it; every qubit starts in 0."
-            )
+    for item in circuit.data:
+        operation, targets = item.operation, tuple(index[qubit] for qubit in item.qubits)
+        if item.name == "box":
+            edge = PlacedV1(Barrier(len(targets)), targets)
+            yield from (edge, *_expand(operation.blocks[0], targets), edge)
         elif not targets:
             continue
-        elif name in ("barrier", "delay", "measure") or (
+        elif item.name in ("barrier", "delay", "measure") or (
             isinstance(operation, Gate)
             and len(targets) <= 2
-            and (instruction.is_standard_gate() or not instruction.is_parameterized())
+            and (item.is_standard_gate() or not item.is_parameterized())
         ):
-            yield operation, targets, bits
+            yield PlacedV1(operation, targets)
         elif getattr(operation, "definition", None) is not None:
-            yield from _expand(operation.definition, targets, bits, within or f" in {name!r}")
+            yield from _expand(operation.definition, targets)
         elif hasattr(operation, "to_circuit"):
-            yield from _expand(operation.to_circuit(), targets, bits, within)
+            yield from _expand(operation.to_circuit(), targets)
         else:
-            kind = "Mid-circuit measurement" if name.startswith("measure") else "The instruction"
-            raise TNNoiseError(
-                f"{kind} {name!r} on qubits {list(targets)} is not supported: it is not a gate "
-                "with a definition. Remove it, or transpile the circuit first."
-            )
+            raise TNNoiseError(OTHER_CIRCUIT)
+
+
+def unitary_of(operation: Instruction, *, swapped: bool = False) -> np.ndarray:
+    """The matrix of a bound gate in Qiskit order, or with its two qubits exchanged."""
+    try:
+        matrix = operation.to_matrix() if hasattr(operation, "__array__") else Operator(operation)
+    except (QiskitError, TypeError) as error:  # it has no definition, or an unbound parameter
+        raise TNNoiseError(OTHER_CIRCUIT) from error
+    matrix = np.asarray(matrix, dtype=complex)
+    return matrix[np.ix_([0, 2, 1, 3], [0, 2, 1, 3])] if swapped else matrix
+
+
+def product(run: Iterable[Instruction]) -> np.ndarray:
+    """The unitary of bound one-qubit operations."""
+    total = np.eye(2, dtype=complex)
+    for operation in run:
+        if operation.name != "delay":
+            total = unitary_of(operation) @ total
+    return total
+
+
+def same_unitary(a: np.ndarray, b: np.ndarray) -> bool:
+    """Whether two unitaries are equal but for a global phase."""
+    return bool(np.abs(a * (np.vdot(a, b) / len(a)) - b).max() < 1e-9)
