@@ -14,9 +14,10 @@ from ..tomography.completeness import incomplete_qubits
 from ..tomography.data import TomographyData
 from .diagnostics.held_out import settings_of
 from .likelihood.detectors import fit_detectors
+from .local.dead_parts import DeadParts
 from .local.local_fit import LocalResult, fit_local
 from .local.shallow_model import require_shallow
-from .lpdo.free_options import FreeOptions, free_options
+from .lpdo.free_options import FreeOptions, TrainingRun, free_options
 from .lpdo.mpo_kernel import has_small_states, require_small_states
 
 MODELS = ("auto", "pauli", "local", "lpdo")
@@ -130,10 +131,11 @@ def fit(
     if left_out:
         pairs = [[data.physical_qubits[site] for site in edge] for edge in left_out]
         _noted(profile, f"This model is a chain, so it has no terms on the couplers {pairs}.")
+    run = TrainingRun(seed, progress, executor)
     if model == "lpdo":
-        profile = _as_lpdo(data, local, options, seed, progress, executor)
+        profile = _as_lpdo(data, local, options, run)
     elif model == "auto" and fewest >= _FEWEST_TO_TRAIN:
-        profile = _escalated(data, local, seed, progress, executor)
+        profile = _escalated(data, local, run)
     if profile.report is not None and profile.report.quality == "bad":
         warnings.warn(
             "The fitted noise does not describe the data, so mitigation with it may be "
@@ -152,51 +154,37 @@ def _along_chain(data: TomographyData) -> TomographyData:
 
 
 def _as_lpdo(
-    data: TomographyData,
-    local: LocalResult,
-    options: FreeOptions,
-    seed: int | None,
-    progress: bool,
-    executor: Executor | None,
+    data: TomographyData, local: LocalResult, options: FreeOptions, run: TrainingRun
 ) -> NoiseProfile:
     from .lpdo import free_profile  # JAX takes seconds to import
 
     if data.depths.max() > 1:
         note = f"{_REPEATED} The result is the LPDO nearest to the local fit of all depths."
         warnings.warn(note, TNNoiseWarning, stacklevel=3)
-        return free_profile.recast(_noted(local.profile, note), options, seed)
+        return free_profile.recast(_noted(local.profile, note), options, run.seed)
+    data = DeadParts.of(local.profile).scrambled(data)
     by_qdt = options.recipe == "paper" and local.report.spam == "fitted"
     spam = fit_detectors(data) if by_qdt else local.profile.spam
-    return free_profile.fit_free(
-        data, local, spam, options, seed=seed, progress=progress, executor=executor
-    )
+    return free_profile.fit_free(data, local, spam, options, run)
 
 
-def _escalated(
-    data: TomographyData,
-    local: LocalResult,
-    seed: int | None,
-    progress: bool,
-    executor: Executor | None,
-) -> NoiseProfile:
+def _escalated(data: TomographyData, local: LocalResult, run: TrainingRun) -> NoiseProfile:
     """The local fit, or a free LPDO where that misses something and one can be afforded."""
-    if not local.quality.suspects:
+    suspects = [data.frozen_layers[layer] for layer in dict(local.quality.suspects)]
+    if not suspects:
         return local.profile
     if data.depths.max() > 1:
         return _noted(local.profile, f"{_REPEATED} None was tried.")
     if not data.graph.is_chain:
         return _noted(local.profile, "A free LPDO is a chain, so none was tried.")
-    if data.num_qubits > _WIDEST_UNASKED:
-        return _noted(
-            local.profile, 'A free LPDO is slow at this width. Ask for one with model="lpdo".'
-        )
-    if not all(
-        has_small_states(data.frozen_layers[layer]) for layer in dict(local.quality.suspects)
-    ):
+    if not all(map(has_small_states, suspects)):
         return _noted(local.profile, "The layer is too deep for a free LPDO, so none was tried.")
+    if data.num_qubits > _WIDEST_UNASKED:
+        note = 'A free LPDO is slow at this width. Ask for one with model="lpdo".'
+        return _noted(local.profile, note)
     from .lpdo import free_profile
 
-    return free_profile.escalate(data, local, seed=seed, progress=progress, executor=executor)
+    return free_profile.escalate(DeadParts.of(local.profile).scrambled(data), local, run)
 
 
 def require_enough_to_train(num_settings: int) -> None:
@@ -242,10 +230,6 @@ def check_fit_options(
     if model != "lpdo" and (recipe != "default" or bond_dim or kraus_dim or max_epochs):
         raise TNNoiseError('bond_dim, kraus_dim, recipe and max_epochs need model="lpdo".')
     repeated = max(depths) > 1
-    if recipe == "paper" and repeated:
-        raise TNNoiseError(f"{_REPEATED} Keep to depths 0 and 1, or take another model.")
-    if model == "lpdo":
-        require_chain(layers, "A free LPDO is a chain", 'Use model="local".')
     for index, layer in enumerate(layers):
         if layer.is_one_sheet:
             continue
@@ -262,4 +246,9 @@ def check_fit_options(
         require_shallow(layer)
         if model == "lpdo":
             require_small_states(layer)
+    # These come last, because their remedies hold only for layers that have passed the above.
+    if model == "lpdo":
+        require_chain(layers, "A free LPDO is a chain", 'Use model="local".')
+    if recipe == "paper" and repeated:
+        raise TNNoiseError(f'{_REPEATED} Keep to depths 0 and 1, or leave recipe at "default".')
     return options

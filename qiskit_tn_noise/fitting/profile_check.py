@@ -46,7 +46,7 @@ def check_profile(profile: NoiseProfile, data: TomographyData) -> FitReport:
             if not data.frozen_layers[layer].is_one_sheet:
                 raise TNNoiseError(
                     f"Layer {layer} joins more than two neighbours, so its repeats cannot be "
-                    "predicted. Check it with depths=(0, 1)."
+                    "predicted. Check it with set_experiment_options(depths=(0, 1))."
                 )
             windows = WindowLikelihood(own, layer, np.zeros(len(own), dtype=int))
             models = []

@@ -82,3 +82,14 @@ def test_refusals_need_no_shots():
         deep.compose(two_sheets(24), inplace=True)
     with pytest.raises(TNNoiseError, match="too deep"):
         check_fit_options([Layer(deep)], (0, 1))
+
+
+def test_the_remedy_of_a_refusal_is_accepted():
+    sheet, crossed = QuantumCircuit(3), QuantumCircuit(3)
+    sheet.cz(0, 1)
+    with pytest.raises(TNNoiseError, match='leave recipe at "default"'):
+        check_fit_options([Layer(sheet)], (0, 1, 2), model="lpdo", recipe="paper")
+    check_fit_options([Layer(sheet)], (0, 1, 2), model="lpdo")
+    crossed.cz([0, 0], [1, 2])
+    with pytest.raises(TNNoiseError, match="Cut it into layers"):  # model="local" would not help
+        check_fit_options([Layer(crossed)], (0, 1), model="lpdo")

@@ -4,7 +4,6 @@ import numpy as np
 
 from ...channels.parameters import SPAM_TERMS, Parameters
 from ...channels.spam import SPAM
-from ...errors import TNNoiseError
 from ...numerics.pauli import BASIS_LETTERS, STATES
 from ...tomography.data import TomographyData
 from ..solver.layout import families, initial_parameters, spam_indices
@@ -75,8 +74,6 @@ def fit_detectors(data: TomographyData) -> SPAM:
 
     The bases share one readout error, except where the data shows otherwise.
     """
-    if not (data.depths == 0).any():
-        raise TNNoiseError("The data has no calibration. Add settings of depth 0.")
     likelihood = DetectorLikelihood(data)
     parameters = initial_parameters(data.graph, [], "pauli", None)
     fixed = FixedPriors(likelihood.unseen(parameters) | (families(parameters) == "preparation"))

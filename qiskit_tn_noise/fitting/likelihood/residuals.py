@@ -1,14 +1,17 @@
 """Statistics of counts about predicted probabilities, with moments that hold for few shots."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 #: Widens a score's variance, as counts have slightly heavier tails than a Gaussian.
 TAIL_ALLOWANCE = 1.15
 #: The length of the first axis of :func:`score_moments`.
 NUM_MOMENTS = 5
+
+_Numbers = TypeVar("_Numbers", float, np.ndarray)
 
 
 def pearson(counts: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -65,6 +68,6 @@ def as_chi_squared(value: float, mean: float, variance: float) -> tuple[float, f
     return value * scale, mean * scale
 
 
-def tail(chi_squared: Any, dof: Any) -> Any:
+def tail(chi_squared: _Numbers, dof: ArrayLike) -> _Numbers:
     """The chance of a larger value, for numbers or arrays."""
     return chdtrc(np.maximum(dof, 1), chi_squared)

@@ -5,26 +5,31 @@ All arrays are contiguous float64 and are indexed flat, with no bounds check. ``
 compile-time constant.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.types import Type
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 _INDEX = types.intp
 # Untyped, because callers do not pass the typing context.
-_intrinsic: Any = intrinsic(prefer_literal=True)
+_intrinsic: Callable[[Callable], Callable[..., None]] = intrinsic(prefer_literal=True)
+# The signature and its code generator, or None to ask numba for the literal ``lanes``.
+_Typed = tuple[Signature, Callable] | None
 
 # fmt: off
 
 
 @_intrinsic
 def combine(
-    typing_context: Any, lanes: Any, out: Any, out_at: Any,
-    weights: Any, weights_at: Any, weights_step: Any,
-    rows: Any, rows_at: Any, rows_step: Any, count: Any, add: Any,
-) -> Any:
+    typing_context: Context, lanes: Type, out: Type, out_at: Type,
+    weights: Type, weights_at: Type, weights_step: Type,
+    rows: Type, rows_at: Type, rows_step: Type, count: Type, add: Type,
+) -> _Typed:
     """Write a weighted sum of ``count`` rows of ``lanes`` numbers, or add it if ``add``.
 
     That is ``out[out_at + j] = sum_k weights[weights_at + k * weights_step]
@@ -38,11 +43,11 @@ def combine(
 
 @_intrinsic
 def combine4(
-    typing_context: Any, lanes: Any, out: Any, out_at: Any,
-    weights: Any, weights_at: Any, weights_step: Any,
-    rows: Any, rows_at: Any, rows_step: Any, count: Any, add: Any,
-    out_stride: Any, weights_stride: Any,
-) -> Any:
+    typing_context: Context, lanes: Type, out: Type, out_at: Type,
+    weights: Type, weights_at: Type, weights_step: Type,
+    rows: Type, rows_at: Type, rows_step: Type, count: Type, add: Type,
+    out_stride: Type, weights_stride: Type,
+) -> _Typed:
     """Four ``combine`` of the same rows, which are loaded once.
 
     ``out_at`` and ``weights_at`` move on by their strides from each to the next.
@@ -56,14 +61,16 @@ def combine4(
 # fmt: on
 
 
-def _generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _generate(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: list[ir.Value]
+) -> ir.Value:
     width = signature.args[0].literal_value
     vector = ir.VectorType(ir.DoubleType(), width)
     int32 = ir.IntType(32)
     weights_step, rows_step, count, add = (arguments[k] for k in (5, 8, 9, 10))
     strides = arguments[11:]
 
-    def starts(position: int, stride: Any) -> list[Any]:
+    def starts(position: int, stride: ir.Value | None) -> list[ir.Value]:
         array = context.make_array(signature.args[position])(context, builder, arguments[position])
         pointers = [builder.gep(array.data, [arguments[position + 1]])]
         for _ in range(0 if stride is None else 3):

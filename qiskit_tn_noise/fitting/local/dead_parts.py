@@ -50,7 +50,7 @@ class DeadParts(NamedTuple):
 
     @classmethod
     def find(cls, data: TomographyData, spam: SPAM | None) -> DeadParts:
-        """``spam`` is None if it is to be fitted. If most parts look dead, the data is at fault."""
+        """``spam`` is None if it is to be fitted. Layers of several sheets get no dead gates."""
         sites: list[int] = []
         if spam is None:
             contrasts, stds = _contrasts(data.select(data.depths == 0))
@@ -60,7 +60,8 @@ class DeadParts(NamedTuple):
             contrasts = 1 - spam.readout_errors.sum(axis=1)
         usual = _DEAD_SURVIVAL_ON_A_CHAIN if data.graph.is_chain else _DEAD_SURVIVAL
         gates, count = [], 0
-        for layer in applied_layers(data):
+        are_sheets = all(layer.is_one_sheet for layer in data.frozen_layers)
+        for layer in applied_layers(data) if are_sheets else ():
             own = settings_of(data, layer)
             depth = data.depths[own].min()
             shallowest = data.select(own[data.depths[own] == depth])
@@ -69,9 +70,17 @@ class DeadParts(NamedTuple):
                 count += 1
                 if _most_survival(shallowest, gate, contrasts) < limit**depth:
                     gates.append((layer, gate.sites))
-        if 2 * len(sites) >= data.num_qubits or 2 * len(gates) > count:
-            return cls()
-        return cls(sites, gates)
+        found = cls(sites, gates)
+        return found if found._is_plausible(data.num_qubits, count) else cls()
+
+    def _is_plausible(self, num_sites: int, num_gates: int) -> bool:
+        """If most parts look dead, the data is at fault, as with a wrong order of bits.
+
+        But one qubit that fails takes its gates with it, and on a short chain those are most.
+        """
+        apart = [set(sites) for _, sites in self.gates if set(sites).isdisjoint(self.sites)]
+        is_one_qubit = 0 < len(apart) < num_gates and bool(set.intersection(*apart))
+        return 2 * len(self.sites) <= num_sites and (2 * len(apart) <= num_gates or is_one_qubit)
 
     @classmethod
     def of(cls, profile: NoiseProfile) -> DeadParts:

@@ -69,14 +69,14 @@ def fit_local(
         source = "ideal"
         spam = SPAM.ideal(data.num_qubits)
         notes.append(remark("There was no calibration, so SPAM is taken as ideal."))
-    dead = DeadParts.find(data, spam) if are_sheets else DeadParts()
+    dead = DeadParts.find(data, spam)
     data = dead.scrambled(data)
     # The work is spread over threads already, and its matrices are too small for more.
     with threadpool_limits(1), progress_bar("Fitting", progress) as bar:
         if are_sheets:
             fit = Fitter(data, SheetModel(data, model, spam, executor), bar.update, dead)
         else:
-            fit = _best_shallow_fit(data, model, spam, bar.update, notes)
+            fit = _best_shallow_fit(data, model, spam, bar.update, dead, notes)
         return finish_fit(fit, FitReport(model, source), notes, seed)
 
 
@@ -103,17 +103,22 @@ def finish_fit(
 
 
 def _best_shallow_fit(
-    data: TomographyData, model: str, spam: SPAM | None, on_step: Callable, notes: list[Finding]
+    data: TomographyData,
+    model: str,
+    spam: SPAM | None,
+    on_step: Callable[[], object],
+    dead: DeadParts,
+    notes: list[Finding],
 ) -> Fitter:
     """Noise follows the whole layer, or each gate if held-out settings ask for that."""
     plain = ShallowModel(data, model, spam, within=False)
     richer = ShallowModel(data, model, spam, within=True)
-    plain_fit = Fitter(data, plain, on_step, DeadParts())
+    plain_fit = Fitter(data, plain, on_step, dead)
     if richer.is_too_deep():
         text = "The layer is too deep for noise after each gate, so all noise follows it."
         notes.append(remark(text))
     elif len(richer.start.slots) > len(plain.start.slots):
-        richer_fit = Fitter(data, richer, on_step, DeadParts())
+        richer_fit = Fitter(data, richer, on_step, dead)
         plain_losses = plain.held_out_losses(plain_fit.without_folds)
         richer_losses = richer.held_out_losses(richer_fit.without_folds)
         if advantage(plain_losses, richer_losses) > _WORTH_KEEPING:

@@ -7,14 +7,14 @@ Index legend: q is a site; l, r, m, n are bonds; x, y, u, v are doubled bonds; a
 indices; k is a Kraus index; o, i are Pauli indices; e is an effect.
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
 from ...numerics.pauli import PAULIS
 from .mpo_kernel import TRACE
@@ -113,7 +113,7 @@ class Trainee(NamedTuple):
     """An LPDO under training, with the optimizer's state and the kernel's tables."""
 
     packed: jax.Array
-    moments: Any
+    moments: optax.OptState
     tables: jax.Array
 
     @property
@@ -127,7 +127,10 @@ def begin(lpdo: np.ndarray, effects: jax.Array) -> Trainee:
 
 
 @jax.jit
-def _step(trainee: Trainee, by_table: jax.Array, effects: jax.Array, knobs: jax.Array) -> Trainee:
+def adam_step(
+    trainee: Trainee, by_table: jax.Array, effects: jax.Array, knobs: jax.Array
+) -> Trainee:
+    """``by_table`` is a batch's gradient. ``knobs`` are its shots, the penalty and the rates."""
     shots = knobs[0]
     linear = knobs[1]
     quadratic = knobs[2]
@@ -139,29 +142,6 @@ def _step(trainee: Trainee, by_table: jax.Array, effects: jax.Array, knobs: jax.
     direction, moments = _ADAM.update(gradient, trainee.moments)
     packed = trainee.packed - rates.reshape(-1, 1, 1, 1, 1) * direction
     return Trainee(packed, moments, _tables(packed, effects))
-
-
-def adam_step(
-    trainee: Trainee,
-    by_table: np.ndarray,
-    effects: jax.Array,
-    *,
-    shots: float,
-    rates: np.ndarray,
-    penalty: tuple[float, float],
-) -> Trainee:
-    """One step on the loss of a shot plus ``penalty @ (trace error, its square)``.
-
-    Args:
-        trainee: The state before the step.
-        by_table: The gradient of the batch's loss by the tables.
-        effects: The likelihood's effects.
-        shots: The shots in the batch.
-        rates: The learning rate of each site.
-        penalty: The two weights.
-    """
-    knobs = np.concatenate([(shots, *penalty), rates])
-    return _step(trainee, by_table, effects, knobs)
 
 
 @jax.jit
@@ -179,7 +159,12 @@ def _match_objective(
     return _squared_distance(mpo, target, target_norm) + weight * _squared_trace_error(mpo[:, 0])
 
 
-def _descend(objective: Any, lpdo: np.ndarray, goal: float, steps: int) -> tuple[np.ndarray, float]:
+def _descend(
+    objective: Callable[[np.ndarray], tuple[jax.Array, jax.Array]],
+    lpdo: np.ndarray,
+    goal: float,
+    steps: int,
+) -> tuple[np.ndarray, float]:
     """L-BFGS on a non-negative objective, until it is below ``goal`` or stops falling."""
     start = _pack(lpdo)
 
@@ -189,7 +174,7 @@ def _descend(objective: Any, lpdo: np.ndarray, goal: float, steps: int) -> tuple
 
     values: list[float] = []
 
-    def watch(intermediate_result: Any) -> None:
+    def watch(intermediate_result: OptimizeResult) -> None:
         values.append(intermediate_result.fun)
         if values[-1] < goal or (len(values) > 100 and values[-1] > 0.95 * values[-100]):
             raise StopIteration

@@ -1,5 +1,6 @@
 """The choices that govern a free LPDO. This module stays light, so that refusals are quick."""
 
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 from ...errors import TNNoiseError, require_integer
@@ -23,6 +24,14 @@ class FreeOptions(NamedTuple):
     bonds: tuple[int, ...]
     kraus_dim: int
     epochs: int
+
+
+class TrainingRun(NamedTuple):
+    """The arguments of ``fit`` that say how training runs."""
+
+    seed: int | None
+    progress: bool
+    executor: Executor | None
 
 
 #: Bond 4 holds the local model exactly, so 5 is the first with room for an error that it lacks.

@@ -1,10 +1,8 @@
 """From the local fit to a profile whose channels are free LPDOs, for all layers or for some."""
 
 import warnings
-from collections.abc import Mapping
-from concurrent.futures import Executor
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +18,14 @@ from ...tomography.data import TomographyData
 from ..diagnostics.held_out import settings_of
 from ..local.local_fit import LocalResult
 from .free_layer import CLEARLY_BETTER, FreeLayer, LayerTask, fit_layer, nearest_free
-from .free_options import AUTO, TRACE_TOLERANCE, FreeOptions
+from .free_options import (
+    AUTO,
+    MAX_BOND_DIM,
+    MAX_KRAUS_DIM,
+    TRACE_TOLERANCE,
+    FreeOptions,
+    TrainingRun,
+)
 
 # The rows that sketch the added covariance, which gets a bar right to about 10%.
 _EXTRA_RANK = 64
@@ -31,35 +36,21 @@ _ERROR_BARS = remark(
 
 
 def fit_free(
-    data: TomographyData,
-    local: LocalResult,
-    spam: SPAM,
-    options: FreeOptions,
-    *,
-    seed: int | None,
-    progress: bool,
-    executor: Executor | None,
+    data: TomographyData, local: LocalResult, spam: SPAM, options: FreeOptions, run: TrainingRun
 ) -> NoiseProfile:
     """Replace every channel of the local fit by a free LPDO, trained under ``spam``."""
     layers: dict[int, tuple[int, ...]] = dict.fromkeys(range(len(data.frozen_layers)), ())
-    found = _train(data, local.profile, layers, spam, options, seed, progress, executor)
+    found = _train(data, local.profile, layers, spam, options, run)
     return _assemble(local, spam, found, options, [])
 
 
-def escalate(
-    data: TomographyData,
-    local: LocalResult,
-    *,
-    seed: int | None,
-    progress: bool,
-    executor: Executor | None,
-) -> NoiseProfile:
+def escalate(data: TomographyData, local: LocalResult, run: TrainingRun) -> NoiseProfile:
     """Free the layers whose local fit failed, and keep those that held-out settings prefer."""
     profile = local.profile
     layers: dict[int, tuple[int, ...]] = {}
     for layer, site in local.quality.suspects:
         layers[layer] = (*layers.get(layer, ()), site)
-    tried = _train(data, profile, layers, profile.spam, AUTO, seed, progress, executor)
+    tried = _train(data, profile, layers, profile.spam, AUTO, run)
     kept = {k: found for k, found in tried.items() if _is_better(found)}
     no_better = "a free LPDO was tried, but did not clearly predict held-out settings better."
     notes = [remark(no_better, layer) for layer in tried if layer not in kept]
@@ -78,7 +69,7 @@ def recast(local: NoiseProfile, options: FreeOptions, seed: int | None) -> Noise
     report = replace(
         with_findings(local.report, [*local.report.findings, remark(note), _ERROR_BARS]),
         model="lpdo",
-        details={**local.report.details, **_details(list(channels), max(errors))},
+        details={**local.report.details, **_details(channels, max(errors), options)},
     )
     return _profile(local, dict(enumerate(channels)), local.spam, report)
 
@@ -93,10 +84,9 @@ def _train(
     suspects: Mapping[int, tuple[int, ...]],
     spam: SPAM,
     options: FreeOptions,
-    seed: int | None,
-    progress: bool,
-    executor: Executor | None,
+    run: TrainingRun,
 ) -> dict[int, FreeLayer]:
+    seed, progress, executor = run
     seeds = np.random.SeedSequence(seed or 0).spawn(len(data.frozen_layers))
     tasks = []
     for layer, sites in suspects.items():
@@ -141,17 +131,23 @@ def _assemble(
         details={
             **old.details,
             "recipe": options.recipe,
-            **_details(list(channels.values()), trace_error),
+            **_details(channels.values(), trace_error, options),
         },
     )
     return _profile(local.profile, channels, spam, report)
 
 
-def _details(channels: list[Channel], trace_error: float) -> dict[str, Any]:
+def _details(
+    channels: Iterable[Channel], trace_error: float, options: FreeOptions
+) -> dict[str, float]:
     if trace_error > TRACE_TOLERANCE:
+        is_largest = (options.bonds[-1], options.kraus_dim) == (MAX_BOND_DIM, MAX_KRAUS_DIM)
+        remedy = 'Use model="local".' if is_largest else "Raise bond_dim or kraus_dim."
+        if options is AUTO:  # which takes neither
+            remedy = 'Use model="local", or model="lpdo" with a larger bond_dim or kraus_dim.'
         warnings.warn(
             f"The LPDO preserves trace only to {trace_error:.1e}, not to {TRACE_TOLERANCE:.0e}. "
-            "Raise bond_dim or kraus_dim.",
+            + remedy,
             TNNoiseWarning,
             stacklevel=5,
         )

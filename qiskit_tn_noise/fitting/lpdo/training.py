@@ -11,7 +11,8 @@ import optax
 
 from ..diagnostics.held_out import advantage
 from . import calculus
-from .mpo_kernel import MPOLikelihood
+from .calculus import Trainee
+from .mpo_kernel import MPOLikelihood, ShotBatch
 from .starts import wake
 
 # The paper's weight of the trace error, and the epochs over which it looks for progress.
@@ -70,6 +71,22 @@ class Training:
         self.watch(lpdo)
         return losses
 
+    def _step(
+        self,
+        trainee: Trainee,
+        batch: ShotBatch,
+        shots: int,
+        rates: np.ndarray,
+        penalty: tuple[float, float],
+    ) -> tuple[Trainee, float]:
+        """One step of Adam on the loss of a shot plus ``penalty @ (trace error, its square)``.
+
+        ``rates`` has the learning rate of each site. Also returns the batch's loss before the step.
+        """
+        losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
+        knobs = np.concatenate([(shots, *penalty), rates])
+        return calculus.adam_step(trainee, by_table, self._effects, knobs), losses.sum()
+
     def paper_epochs(
         self, start: np.ndarray, schedule: Schedule
     ) -> Iterator[tuple[np.ndarray, float]]:
@@ -86,16 +103,9 @@ class Training:
             loss = 0.0
             batches = self.likelihood.shuffled_shots(self.train, size, self.rng)
             for rate, batch in zip(rates, batches, strict=True):
-                losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
-                loss += losses.sum()
-                trainee = calculus.adam_step(
-                    trainee,
-                    by_table,
-                    self._effects,
-                    shots=len(losses),
-                    rates=rate * ones,
-                    penalty=(PAPER_PENALTY, 0),
-                )
+                penalty = (PAPER_PENALTY, 0)
+                trainee, own = self._step(trainee, batch, len(batch.weights), rate * ones, penalty)
+                loss += own
             self._record(trainee.lpdo, float(loss / shots))
             yield trainee.lpdo, float(rates[-1])
 
@@ -144,17 +154,9 @@ class Training:
                 for rate, which in zip(rates, batches, strict=False):
                     batch = self.likelihood.whole_settings(which)
                     in_batch = self._shots[which].sum()
-                    losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
-                    loss = loss + losses.sum()
-                    shots = shots + in_batch
-                    trainee = calculus.adam_step(
-                        trainee,
-                        by_table,
-                        self._effects,
-                        shots=in_batch,
-                        rates=rate * free,
-                        penalty=(0, _PENALTY),
-                    )
+                    trainee, own = self._step(trainee, batch, in_batch, rate * free, (0, _PENALTY))
+                    loss += own
+                    shots += in_batch
                 losses = self._record(trainee.lpdo, float(loss / shots))
                 if losses.sum() < best_losses.sum():
                     best, best_losses = trainee.lpdo, losses

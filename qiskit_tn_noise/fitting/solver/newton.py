@@ -19,6 +19,8 @@ _SHARE_OF_ROOM = 0.9
 _NEGLIGIBLE_RATE = 2e-6
 # The parts of a step that are tried in turn, until one lowers the loss.
 _STEP_LENGTHS = (1, 0.5, 0.2, 0.05, 0.005)
+# A descent that needs more is stuck, which the test of convergence then reports.
+_MOST_STEPS = 30
 
 
 class Slope(NamedTuple):
@@ -84,7 +86,6 @@ def descend(
     prior: Prior,
     *,
     tolerance: float,
-    max_steps: int = 30,
     on_step: Callable[[float], object] = lambda loss: None,
 ) -> Parameters:
     """Step until less than ``tolerance`` a parameter is left to gain, or no step gains.
@@ -97,7 +98,7 @@ def descend(
 
     refresh = False
     size = len(parameters.values)
-    for _ in range(max_steps):
+    for _ in range(_MOST_STEPS):
         slopes = [part.slope(parameters, refresh) for part in parts]
         step, gain = newton_step(parameters, *_sum(slopes, parameters), prior)
         enough = tolerance * size * all(slope.settled for slope in slopes)
