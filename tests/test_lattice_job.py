@@ -10,8 +10,8 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 from reference import grid
 
-from experiments.repeats import rms
-from experiments.stim_device import StimDevice, coloured_layers, random_clifford_case
+from experiments.devices.stim_device import StimDevice, coloured_layers, random_clifford_case
+from experiments.harness import rms
 from qiskit_tn_noise import (
     LayerTomography,
     NoiseCheck,

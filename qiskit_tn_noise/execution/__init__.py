@@ -1,9 +1,5 @@
-"""Run swept circuits on any sampler, in jobs that survive the process."""
+"""One job on one sampler: its price, its submission, and its shots on disk."""
 
-from .cost import device_seconds
-from .folder import folder_seed
-from .provenance import check_provenance
-from .run import Run
-from .samplers import resolve
+from .destination import Destination, resolve
 
-__all__ = ["Run", "check_provenance", "device_seconds", "folder_seed", "resolve"]
+__all__ = ["Destination", "resolve"]

@@ -6,14 +6,15 @@ Aer converts its whole noise model at every call, which takes seconds for a 133-
 import copy
 import warnings
 from collections import Counter
+from functools import lru_cache
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Kraus
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.backends.backend_utils import BASIS_GATES
 from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError, RelaxationNoisePass
 
 from ..numerics.graph import Sites
@@ -28,15 +29,23 @@ ENTRIES_PER_TRAJECTORY = 8000
 PART_QUBITS = 4
 # For fewer bindings Aer is as quick.
 _FEWEST_FOR_SWEEP_ENGINE = 4
+# Aer has no public view of a noise model's errors.
+_HOOKS = (
+    "_custom_noise_passes",
+    "_default_quantum_errors",
+    "_default_readout_error",
+    "_local_quantum_errors",
+    "_local_readout_errors",
+)
 
 
-def is_aer(backend: Any) -> bool:
+def is_aer(backend: BackendV2) -> bool:
     return isinstance(backend, AerSimulator)
 
 
 def simulator_for(
-    backend: Any, circuit: QuantumCircuit, shots: int, cache: dict[tuple, Any]
-) -> tuple[Any, dict[str, Any]]:
+    backend: BackendV2, circuit: QuantumCircuit, shots: int, cache: dict[tuple, Any]
+) -> tuple[BackendV2, dict[str, Any]]:
     """What to run a circuit on, and with which options, to get the backend's own statistics.
 
     A backend with a ``run`` of its own is returned as it is.
@@ -56,7 +65,7 @@ def simulator_for(
     if method == "automatic":
         method = _cheapest_method(len(qubits), couplers, shots, model.is_ideal())
         gates = {item.name for item in circuit.data} - {"barrier", "measure", "delay"}
-        if not gates <= set(BASIS_GATES[method]):
+        if not gates <= _gates_of(method):
             method = "automatic"
     if (qubits, method) not in cache:
         simulator = AerSimulator()
@@ -73,7 +82,7 @@ def simulator_for(
     return cache[qubits, method], options
 
 
-def independent_parts(backend: Any, circuit: QuantumCircuit) -> list[QuantumCircuit]:
+def independent_parts(backend: BackendV2, circuit: QuantumCircuit) -> list[QuantumCircuit]:
     """The circuit as pieces that no gate and no noise joins, each with all the classical bits.
 
     Repeats of one layer entangle only pairs, so their cost then grows linearly with the width.
@@ -103,7 +112,7 @@ def independent_parts(backend: Any, circuit: QuantumCircuit) -> list[QuantumCirc
 
 
 def sweep_engine_for(
-    backend: Any, circuit: QuantumCircuit, bindings: int, cache: dict[tuple, Any]
+    backend: BackendV2, circuit: QuantumCircuit, bindings: int, cache: dict[tuple, Any]
 ) -> tuple[SweepEngine, list[Sites]] | None:
     """The quicker engine and its groups of qubits, if the sweep suits it."""
     if bindings < _FEWEST_FOR_SWEEP_ENGINE or not _is_stock(backend):
@@ -132,11 +141,24 @@ def _follows_gates(model: NoiseModel | None) -> bool:
     )
 
 
-def _is_stock(backend: Any) -> bool:
+@lru_cache(maxsize=1)
+def _has_hooks() -> bool:
+    model = NoiseModel()
+    return all(hasattr(model, name) for name in _HOOKS)
+
+
+def _is_stock(backend: BackendV2) -> bool:
+    if not _has_hooks():
+        return False  # the backend's own ``run`` is slower, and needs nothing private
     if is_aer(backend):
         return type(backend) is AerSimulator and "run" not in vars(backend)
     owner = getattr(backend.run, "__qualname__", "")
     return owner in ("FakeBackendV2.run", "GenericBackendV2.run")
+
+
+@lru_cache
+def _gates_of(method: str) -> set[str]:
+    return set(AerSimulator(method=method).configuration().basis_gates)
 
 
 def _cheapest_method(width: int, couplers: Counter, shots: int, ideal: bool) -> str:
@@ -154,7 +176,7 @@ def _cheapest_method(width: int, couplers: Counter, shots: int, ideal: bool) -> 
     return "matrix_product_state"
 
 
-def _noise_on(backend: Any, qubits: frozenset[int]) -> NoiseModel:
+def _noise_on(backend: BackendV2, qubits: frozenset[int]) -> NoiseModel:
     model = getattr(backend.options, "noise_model", None)
     if model is None:
         ideal = is_aer(backend) or not getattr(backend, "_noise_info", True)
@@ -172,7 +194,7 @@ def _noise_on(backend: Any, qubits: frozenset[int]) -> NoiseModel:
     return cut
 
 
-def _reported_noise(backend: Any, qubits: frozenset[int]) -> NoiseModel:
+def _reported_noise(backend: BackendV2, qubits: frozenset[int]) -> NoiseModel:
     """The model that a fake backend runs with, built only where it is needed."""
     full = backend.target
     target = Target(num_qubits=full.num_qubits, dt=full.dt, qubit_properties=full.qubit_properties)

@@ -7,9 +7,11 @@ import secrets
 import shutil
 import sys
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +19,15 @@ import numpy as np
 
 from ..archive import read_archive, refusing_damage, write_archive
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
-from .cost import Piece, Split
+from .splitting import Piece, Split
+from .submission import Receipt
+
+#: What is computed from a run's shots and kept beside them. It goes when a job runs again.
+NOISE_FILE = "noise.npz"
+DATA_FILE = "data.npz"
+
+# The folders that each thread has locked. A file lock would wait for its own holder.
+_LOCKED: set[tuple[int, int, Path]] = set()
 
 
 class JobShots(NamedTuple):
@@ -27,16 +37,21 @@ class JobShots(NamedTuple):
         started: When it began to run, or else when it was submitted.
         packed: For each piece, bytes ``(settings, shots, bytes)`` in the order of ``Shots``.
         times: For each piece, the seconds into the job at which each setting's chunk ran.
+        calibration: A digest of the errors that the backend reported then, if that is known.
     """
 
     job_id: str
     started: str
     packed: list[np.ndarray]
     times: list[np.ndarray]
+    calibration: str | None = None
 
 
 class Folder:
     """The files of one run. Each is written whole or not at all."""
+
+    # The temporary folder that this one is, or lies in.
+    _scratch: Path | None = None
 
     def __init__(self, path: str | os.PathLike) -> None:
         try:
@@ -52,14 +67,38 @@ class Folder:
 
     @classmethod
     def temporary(cls) -> Folder:
-        """A new folder that stays until :meth:`remove`, even after this process."""
+        """A new folder that stays until :meth:`clean_up`, even after this process."""
         try:
-            return cls(tempfile.mkdtemp(prefix="qiskit-tn-noise-"))
+            folder = cls(tempfile.mkdtemp(prefix="qiskit-tn-noise-"))
         except OSError as error:
             raise TNNoiseError(f"Cannot make a temporary folder: {error}. Give folder=.") from error
+        folder._scratch = folder.path
+        return folder
 
-    def remove(self) -> None:
-        shutil.rmtree(self.path, ignore_errors=True)
+    def child(self, name: str) -> Folder:
+        folder = Folder(self.path / name)
+        folder._scratch = self._scratch
+        return folder
+
+    def clean_up(self) -> None:
+        """Remove a temporary folder, once it holds nothing that the user lacks."""
+        if self._scratch is not None:
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+    def forget_derived(self) -> None:
+        """Delete what was computed from shots, before other shots take their place."""
+        self._delete(NOISE_FILE, DATA_FILE)
+
+    def forget_run(self) -> None:
+        """Make room for another run, in the place of one that gave no shots."""
+        self._delete("job-[0-9]*.zip", "plan.zip", "design.zip")
+
+    def _delete(self, *patterns: str) -> None:
+        for path in [path for pattern in patterns for path in self.path.glob(pattern)]:
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise TNNoiseError(f"Cannot delete {path}: {error}. Give a new folder.") from error
 
     def write(
         self, name: str, fields: dict[str, Any], arrays: dict[str, np.ndarray] | None = None
@@ -75,22 +114,15 @@ class Folder:
     def write_plan(self, split: Split, digest: str, backend: str | None) -> None:
         self.write("plan", {**split._asdict(), "digest": digest, "backend": backend})
 
-    def read_plan(self, backend: str | None = None) -> Split | None:
-        """The folder's split into jobs. With a backend's name, that of another is refused."""
+    def read_plan(self) -> Split | None:
+        """The folder's split into jobs."""
         if (saved := self.read("plan")) is None:
             return None
         fields = saved[0]
         with refusing_damage(self.file("plan")):
             jobs = [[Piece(*piece) for piece in job] for job in fields["jobs"]]
-            saved_backend = fields["backend"]
             # Version 1 stored neither of these.
-            split = Split(jobs, fields.get("binding_shots"), fields.get("rep_delay"))
-        if backend is not None and saved_backend not in (None, backend):
-            raise TNNoiseError(
-                f"The run in {self.path} is on the backend {saved_backend!r}, not on "
-                f"{backend!r}. Resume it there, or give a new folder."
-            )
-        return split
+            return Split(jobs, fields.get("binding_shots"), fields.get("rep_delay"))
 
     def saved_plan(self) -> list[list[Piece]]:
         split = self.read_plan()
@@ -100,15 +132,24 @@ class Folder:
         saved = self.read("plan")
         return saved[0].get("digest", "") if saved else ""
 
+    def saved_backend(self) -> str | None:
+        saved = self.read("plan")
+        return saved[0].get("backend") if saved else None
+
     def job_path(self, index: int) -> Path:
         return self.file(f"job-{index:04}")
 
-    def read_job(self, index: int) -> dict[str, Any] | None:
-        saved = self.read(f"job-{index:04}")
-        return saved[0] if saved else None
+    def read_job(self, index: int) -> Receipt | None:
+        if (saved := self.read(f"job-{index:04}")) is None:
+            return None
+        with refusing_damage(self.job_path(index)):
+            return Receipt(**saved[0])
 
-    def write_job(self, index: int, record: dict[str, Any]) -> None:
-        self.write(f"job-{index:04}", record)
+    def write_job(self, index: int, receipt: Receipt) -> None:
+        self.write(f"job-{index:04}", asdict(receipt))
+
+    def has_shots(self) -> bool:
+        return any(self.path.glob("shots-*.zip"))
 
     def read_shots(self, index: int) -> JobShots | None:
         """None if the shots are missing or damaged."""
@@ -125,7 +166,8 @@ class Folder:
                     arrays.get(f"times{k}", np.zeros(len(own))).reshape(len(own))
                     for k, own in enumerate(packed)
                 ]
-                return JobShots(fields["id"], fields["started"], packed, times)
+                calibration = fields.get("calibration")
+                return JobShots(fields["id"], fields["started"], packed, times, calibration)
         except TNNoiseError as error:
             warnings.warn(f"{error} These shots count as missing.", TNNoiseWarning, stacklevel=2)
             return None
@@ -133,12 +175,19 @@ class Folder:
     def write_shots(self, index: int, shots: JobShots) -> None:
         arrays = {f"piece{k}": array for k, array in enumerate(shots.packed)}
         arrays |= {f"times{k}": array for k, array in enumerate(shots.times)}
-        self.write(f"shots-{index:04}", {"id": shots.job_id, "started": shots.started}, arrays)
+        fields = {"id": shots.job_id, "started": shots.started, "calibration": shots.calibration}
+        self.write(f"shots-{index:04}", fields, arrays)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep two processes from submitting the same job. A dead process holds no lock."""
+        holder = (os.getpid(), threading.get_ident(), self.path)
+        if holder in _LOCKED:
+            yield
+            return
         with ExitStack() as files:
+            _LOCKED.add(holder)
+            files.callback(_LOCKED.discard, holder)
             # A folder that is only read needs no lock, and some network file systems have none.
             with suppress(OSError):
                 handle = files.enter_context(open(self.path / "lock", "w"))

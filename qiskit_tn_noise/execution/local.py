@@ -158,7 +158,7 @@ def _pub_result(pub: SamplerPub, packed: np.ndarray) -> SamplerPubResult:
 
 
 def _run_aer(
-    simulator: Any,
+    simulator: BackendV2,
     circuit: QuantumCircuit,
     values: np.ndarray,
     shots: int,
@@ -183,7 +183,7 @@ def _run_aer(
 
 
 def _run_bound(
-    backend: Any, circuit: QuantumCircuit, values: np.ndarray, shots: int, seed: int
+    backend: BackendV2, circuit: QuantumCircuit, values: np.ndarray, shots: int, seed: int
 ) -> np.ndarray:
     seeded = {"seed_simulator": seed} if hasattr(backend.options, "seed_simulator") else None
     sampler = BackendSamplerV2(backend=backend, options=seeded)

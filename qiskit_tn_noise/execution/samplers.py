@@ -1,17 +1,23 @@
-"""Which sampler to use, and whether it leaves the circuits alone."""
+"""What a backend or a sampler is, and whether a sampler leaves the circuits alone."""
+
+from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-import numpy as np
-from qiskit.primitives import BaseEstimatorV2, StatevectorSampler
+from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2
 
-from ..errors import TNNoiseError, TNNoiseWarning
-from .local import LocalSampler
+from ..errors import TNNoiseError
 from .outage import LOG, describe, persist
+
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime import QiskitRuntimeService, Session
+
+#: What users give as a backend. A ``Batch`` is a ``Session``.
+Mode: TypeAlias = "BackendV2 | Session | QiskitRuntimeService | None"
 
 _TWIRLED = "adds random gates, so the circuits that run are not those that were designed"
 # An option, the values that are harmless, and what other values do.
@@ -28,87 +34,7 @@ _OPTIONS = (
 )
 
 
-class FetchOnly:
-    """Stands in for the sampler where a service is given in place of a backend that is gone."""
-
-    REFUSAL = (
-        "A service only fetches the jobs of a run folder. To submit anything, give a backend, "
-        "such as service.backend(name)."
-    )
-
-    def __init__(self, service: Any) -> None:
-        self._service = service
-
-
-def resolve(
-    backend: Any, sampler: Any = None, seed: int | None = None, rep_delay: float | None = None
-) -> tuple[Any, Any]:
-    """The backend and a checked sampler for it.
-
-    Args:
-        backend: A backend, a Runtime ``Batch`` or ``Session``, or None with a sampler. A
-            ``QiskitRuntimeService`` gives no backend, and a sampler that only fetches.
-        sampler: Any ``BaseSamplerV2``. By default, Runtime's on IBM's devices, and otherwise one
-            that calls the backend itself.
-        seed: Seeds the default sampler on simulators.
-        rep_delay: The seconds between shots for the default sampler on IBM's devices.
-    """
-    if is_runtime(backend, "QiskitRuntimeService") and sampler is None:
-        return None, FetchOnly(backend)
-    mode = backend
-    backend = backend_of(backend)
-    if sampler is None:
-        if backend is None:
-            raise TNNoiseError("There is nothing to run on. Give a backend or a sampler.")
-        if not isinstance(backend, BackendV2):
-            raise TNNoiseError(f"backend must be a BackendV2, Batch or Session, not {backend!r}.")
-        if not is_ibm_device(backend):
-            return backend, LocalSampler(backend, seed)
-        sampler = _runtime_sampler(mode, backend, rep_delay)
-    is_sampler = callable(getattr(sampler, "run", None)) and not isinstance(sampler, type)
-    if not is_sampler or isinstance(sampler, BackendV2 | BaseEstimatorV2):
-        raise TNNoiseError(f"sampler must be a BaseSamplerV2, not {sampler!r}.")
-    check_options(sampler)
-    for part in wrapped(sampler):
-        own = getattr(part, "backend", None) or getattr(part, "_backend", None)
-        own = own() if callable(own) else own
-        if backend is None and isinstance(own, BackendV2):
-            backend = backend_of(own)
-        runs_on, meant = (getattr(device, "name", None) for device in (own, backend))
-        if is_ibm_device(own) and meant not in (None, runs_on):
-            raise TNNoiseError(
-                f"The sampler runs on {runs_on}, but the backend is {meant}. "
-                "Give the sampler's backend."
-            )
-        if isinstance(option(part, "simulator.seed_simulator"), int):
-            warnings.warn(
-                "A seeded Runtime sampler gives every PUB the same random numbers, so error bars "
-                "may be too small. Leave out the sampler and give seed= instead.",
-                TNNoiseWarning,
-                stacklevel=3,
-            )
-    if type(sampler) is StatevectorSampler and isinstance(sampler.seed, int | np.integer):
-        # An integer seed would give every setting the same random numbers.
-        sampler = StatevectorSampler(seed=np.random.default_rng(sampler.seed))
-    return backend, sampler
-
-
-def _runtime_sampler(mode: Any, backend: Any, rep_delay: float | None) -> Any:
-    from qiskit_ibm_runtime import SamplerV2
-
-    try:
-        sampler = SamplerV2(mode)
-    except ValueError as error:
-        raise TNNoiseError(
-            f"A batch or session is open for another backend object than this {backend.name}. "
-            "Give the batch or session in place of the backend."
-        ) from error
-    if rep_delay is not None and rep_delay != getattr(backend, "default_rep_delay", None):
-        sampler.options.execution.rep_delay = rep_delay
-    return sampler
-
-
-def backend_of(mode: Any) -> Any:
+def backend_of(mode: Mode) -> BackendV2 | None:
     """The backend of a Runtime ``Batch`` or ``Session``, and None for a service.
 
     Anything else is returned as it is. IBM's backends download their target on first use, which
@@ -116,8 +42,8 @@ def backend_of(mode: Any) -> Any:
     """
     if is_runtime(mode, "QiskitRuntimeService"):
         return None
-    backend = mode._backend if is_runtime(mode, "Session") else mode
-    if is_ibm_device(backend):
+    backend = hook(mode, "_backend") if is_runtime(mode, "Session") else mode
+    if backend is not None and is_ibm_device(backend):
         try:
             persist(lambda: backend.target)
         except Exception as error:
@@ -128,12 +54,12 @@ def backend_of(mode: Any) -> Any:
     return backend
 
 
-def refreshed(backend: Any) -> Any:
+def refreshed(backend: BackendV2 | None) -> BackendV2 | None:
     """The backend as the service reports it now. IBM's keep their first answer for good.
 
     The user's object is left as it is, and stands in if the service does not answer.
     """
-    if not is_ibm_device(backend):
+    if backend is None or not is_ibm_device(backend):
         return backend
     current = copy.copy(backend)
     try:
@@ -144,7 +70,7 @@ def refreshed(backend: Any) -> Any:
     return current
 
 
-def wrapped(sampler: Any, depth: int = 3) -> Iterator[Any]:
+def wrapped(sampler: BaseSamplerV2 | None, depth: int = 3) -> Iterator[BaseSamplerV2]:
     """A sampler and those that it holds, as users' wrappers do."""
     yield sampler
     for value in getattr(sampler, "__dict__", {}).values() if depth else ():
@@ -152,7 +78,16 @@ def wrapped(sampler: Any, depth: int = 3) -> Iterator[Any]:
             yield from wrapped(value, depth - 1)
 
 
-def option(sampler: Any, path: str) -> Any:
+def own_backends(sampler: BaseSamplerV2 | None) -> Iterator[BackendV2]:
+    """The backends that a sampler says it runs on."""
+    for part in wrapped(sampler):
+        own = getattr(part, "backend", None) or getattr(part, "_backend", None)
+        own = own() if callable(own) else own
+        if isinstance(own, BackendV2):
+            yield own
+
+
+def option(sampler: BaseSamplerV2 | None, path: str) -> Any:
     """A nested option such as ``twirling.enable_gates``; None if the sampler lacks it."""
     value = getattr(sampler, "options", None)
     for name in path.split("."):
@@ -160,13 +95,13 @@ def option(sampler: Any, path: str) -> Any:
     return value
 
 
-def options_of(sampler: Any, paths: Iterable[str]) -> dict[str, Any]:
+def options_of(sampler: BaseSamplerV2 | None, paths: Iterable[str]) -> dict[str, Any]:
     """Those of some options that a sampler has set, or one that it holds."""
     found = ((path, option(part, path)) for part in wrapped(sampler) for path in paths)
     return {path: value for path, value in found if isinstance(value, int | float | str)}
 
 
-def check_options(sampler: Any) -> None:
+def check_options(sampler: BaseSamplerV2 | None) -> None:
     """Refuse a sampler that would not run the circuits as they are."""
     for part in wrapped(sampler):
         for path, harmless, effect in _OPTIONS:
@@ -178,16 +113,27 @@ def check_options(sampler: Any) -> None:
                 )
 
 
-def is_ibm_device(backend: Any) -> bool:
+def hook(holder: object, name: str) -> Any:
+    """A private attribute of one of Runtime's objects, which a later release may have dropped."""
+    if not hasattr(holder, name):
+        raise TNNoiseError(
+            f"qiskit-ibm-runtime {version('qiskit-ibm-runtime')} has no "
+            f"{type(holder).__name__}.{name}, without which a job could be lost or paid for twice. "
+            "Nothing was submitted. Upgrade qiskit-tn-noise, or install qiskit-ibm-runtime 0.52."
+        )
+    return getattr(holder, name)
+
+
+def is_ibm_device(backend: object) -> bool:
     return is_runtime(backend, "IBMBackend")
 
 
-def is_runtime(value: Any, name: str) -> bool:
+def is_runtime(value: object, name: str) -> bool:
     """Whether a value is of one of Runtime's classes."""
     return inherits(value, "qiskit_ibm_runtime", name)
 
 
-def inherits(value: Any, package: str, name: str) -> bool:
+def inherits(value: object, package: str, name: str) -> bool:
     """``isinstance``, without the seconds that importing Runtime takes."""
     return any(
         cls.__name__ == name and cls.__module__.startswith(package) for cls in type(value).__mro__

@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from typing import Any
 
+from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2
+
 from ..errors import TNNoiseError
 from .cost import Pub
 from .outage import (
@@ -67,12 +69,12 @@ class Receipt:
 
 
 def submit(
-    sampler: Any,
+    sampler: BaseSamplerV2,
     pubs: Sequence[Pub],
     service: Service,
     receipt: Receipt,
     keep_receipt: Callable[[], None],
-) -> Any:
+) -> BasePrimitiveJob:
     """Start a job, within the service's pace and through its outages.
 
     Args:
@@ -107,7 +109,7 @@ def submit(
         return job
 
 
-def find(service: Service, receipt: Receipt) -> Any:
+def find(service: Service, receipt: Receipt) -> BasePrimitiveJob | None:
     """The job of a receipt, or None if the service never got it."""
     if receipt.id:
         return service.job(receipt.id, receipt.instance)
@@ -134,7 +136,7 @@ def _circuit_metadata(inputs: dict[str, Any]) -> str:
     return str(getattr(inputs.get("quantum_program"), "passthrough_data", inputs))
 
 
-def _arrived(failure: Exception, service: Service, receipt: Receipt) -> Any:
+def _arrived(failure: Exception, service: Service, receipt: Receipt) -> BasePrimitiveJob | None:
     """The job that a failed submission made all the same, or None.
 
     Even a refusal is checked: Runtime's client repeats a request by itself, and only the repeat
@@ -163,7 +165,7 @@ def _arrived(failure: Exception, service: Service, receipt: Receipt) -> Any:
     return job
 
 
-def _environment(sampler: Any) -> Any:
+def _environment(sampler: BaseSamplerV2) -> Any:
     """The options that hold the sampler's job tags, or None."""
     places = (option(part, "environment") for part in wrapped(sampler))
     return next((place for place in places if hasattr(place, "job_tags")), None)
@@ -189,7 +191,7 @@ def _mark(
     return [(marked, values, shots), *pubs[1:]]
 
 
-def _with_user_tags(service: Service, receipt: Receipt) -> list[Any]:
+def _with_user_tags(service: Service, receipt: Receipt) -> list[BasePrimitiveJob]:
     since = datetime.fromisoformat(receipt.submitted) - CLOCK_SKEW
     return service.jobs(
         receipt.instance, job_tags=receipt.user_tags, created_after=since, limit=None

@@ -8,23 +8,24 @@ import uuid
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
-from qiskit.primitives import BitArray
+from qiskit.primitives import BasePrimitiveJob
 
-from ..archive import refusing_damage
 from ..errors import TNNoiseError, TNNoiseWarning
 from . import submission
-from .cost import Piece, Pub, copies_needed
+from .conditions import device_of
+from .cost import Pub, copies_needed
+from .destination import Destination
 from .folder import Folder, JobShots
 from .local import LocalJob
-from .outage import WHILE_QUEUED, Outage, describe, persist, will_pass
+from .outage import LOG, WHILE_QUEUED, Outage, describe, persist, will_pass
+from .provenance import calibration_at
 from .service import Service
+from .splitting import Split
 from .submission import Receipt, UncertainSubmission
-from .timing import binding_times
+from .unpacking import UnusableResult, unpack
 
 FAILED = ("ERROR", "CANCELLED")
 # The first and the longest pause between polls, in seconds, and the factor from one to the next.
@@ -37,106 +38,100 @@ CANCEL_PATIENCE = 10.0
 DOWNLOAD_PATIENCE = 60.0
 
 
-class UnusableResult(TNNoiseError):
-    """A job finished without the shots that were asked for."""
-
-
 class Task:
     """Some pieces of PUBs that run as one job.
 
     Args:
         index: The job's place in the run.
-        pieces: The settings that it runs.
+        split: The jobs of the run.
         pubs: All PUBs of the run.
+        destination: Where the job runs.
         folder: Where its receipt and shots are kept.
-        service: What keeps the job, or None if it ends with this process.
-        binding_shots: The shots of each binding, where a setting is sent as several.
+        digest: That of the folder's plan, which these shots belong to.
 
     Attributes:
         job: The sampler's job, once there is one.
-        packed: For each piece, bytes ``(settings, shots, bytes)`` in the order of ``Shots``.
+        shots: What it gave, once it has.
         error: Why there are no shots.
-        started: When the job began to run, or else when it was submitted.
         last_status: The job's status when it was last heard of, in Runtime's words.
     """
 
     def __init__(
         self,
         index: int,
-        pieces: Sequence[Piece],
+        split: Split,
         pubs: Sequence[Pub],
+        destination: Destination,
         folder: Folder | None,
-        service: Service | None,
-        binding_shots: int | None = None,
+        digest: str,
     ) -> None:
         self.index = index
-        self.pieces = pieces
+        self.pieces = split.jobs[index]
         self.folder = folder
-        self.service = service
-        self.pubs = [(pubs[i][0], pubs[i][1][start:stop], pubs[i][2]) for i, start, stop in pieces]
-        self._shots = binding_shots or self.pubs[0][2]
-        self._copies = [copies_needed(shots, self._shots) for _, _, shots in self.pubs]
-        settings = [len(values) for _, values, _ in self.pubs]
+        self.service = destination.service
+        self._destination = destination
+        self._digest = digest
+        self._pubs = [(pubs[k][0], pubs[k][1][a:b], pubs[k][2]) for k, a, b in self.pieces]
+        self._shots = split.binding_shots or self._pubs[0][2]
+        self._copies = [copies_needed(shots, self._shots) for _, _, shots in self._pubs]
+        settings = [len(values) for _, values, _ in self._pubs]
         self.num_shots = self._shots * int(np.dot(settings, self._copies))
-        self.job: Any = None
+        self.job: BasePrimitiveJob = None
         self.job_id = f"unsubmitted-{index}"
-        self.packed: list[np.ndarray] | None = None
-        self._times: list[np.ndarray] = []
+        self.shots: JobShots | None = None
         self.error: Exception | None = None
         self.last_status = "INITIALIZING"
-        self._receipt = Receipt(remote=service is not None)
-        self.started = self._receipt.submitted
+        self._receipt = Receipt(remote=self.service is not None)
         # The result of a private job can be read only once, so only one thread may ask for it.
         self._fetching = threading.Lock()
 
     @property
     def pending(self) -> bool:
-        return self.packed is None and self.error is None
+        return self.shots is None and self.error is None
 
     @property
     def outstanding(self) -> bool:
         """Whether the job may still give shots, even if waiting for them was given up."""
-        if self.job is None or self.packed is not None or self.last_status in FAILED:
+        if self.job is None or self.shots is not None or self.last_status in FAILED:
             return False
         return self.error is None or self.service is not None
 
     @property
-    def may_exist(self) -> bool:
-        """Whether something may have been paid for."""
-        has_work = self.job is not None or self.packed is not None
-        return has_work or isinstance(self.error, UncertainSubmission)
+    def exists(self) -> bool:
+        return self.job is not None or self.shots is not None
 
     @property
-    def shots(self) -> JobShots | None:
-        if self.packed is None:
-            return None
-        return JobShots(self.job_id, self.started, self.packed, self._times)
+    def may_exist(self) -> bool:
+        """Whether something may have been paid for."""
+        return self.exists or isinstance(self.error, UncertainSubmission)
 
-    def load(self) -> bool:
+    def _load(self) -> bool:
         """Read the shots from the folder, if they are there."""
         saved = self.folder.read_shots(self.index) if self.folder else None
         if saved is not None:
-            self._times = saved.times
-            self.job_id, self.started, self.packed = saved[:3]
+            self.job_id = saved.job_id
+            self.shots = saved
         return saved is not None
 
     def recover(self) -> None:
         """Take up the shots or the living job that an earlier process left."""
-        if not self.folder or self.load() or not (record := self.folder.read_job(self.index)):
+        if not self.folder or self._load() or not (receipt := self.folder.read_job(self.index)):
             return
-        with refusing_damage(self.folder.job_path(self.index)):
-            receipt = Receipt(**record)
         if not receipt.remote:
             return  # it ended with its process
         if (job := self._find(receipt)) is None:
             return
         self._take(job, receipt)
         self.poll()
-        if self.error is not None:  # it will never give shots
-            self.job = self.error = None
-            self.last_status = "INITIALIZING"
+        if self.error is None:
+            return
+        if self.last_status != "CANCELLED" or _reason(job):
+            message = f"The earlier job {self.job_id} gave no shots: {self.error}"
+            warnings.warn(message, TNNoiseWarning, stacklevel=2)
+        self.job = self.error = None
+        self.last_status = "INITIALIZING"
 
-    def _find(self, receipt: Receipt) -> Any:
+    def _find(self, receipt: Receipt) -> BasePrimitiveJob | None:
         assert self.folder is not None
         service = self.service
         if service is None:
@@ -161,12 +156,16 @@ class Task:
                 f"{self.folder.job_path(self.index)} to pay for the job anew."
             ) from error
 
-    def submit(self, sampler: Any) -> None:
+    def submit(self) -> None:
         """Start the job. Its receipt is on disk first, so that it is found if its id is lost."""
+        sampler = self._destination.sampler
+        assert sampler is not None
         pubs = [
-            (circuit, np.repeat(values, copies, axis=0), self._shots)
-            for (circuit, values, _), copies in zip(self.pubs, self._copies, strict=True)
+            (circuit, np.repeat(values, copies, axis=0) if copies > 1 else values, self._shots)
+            for (circuit, values, _), copies in zip(self._pubs, self._copies, strict=True)
         ]
+        if self.folder:
+            self.folder.forget_derived()
         receipt = Receipt(remote=self.service is not None)
         if self.service is None:
             self._keep(receipt)
@@ -177,10 +176,9 @@ class Task:
             )
         self._take(job, receipt)
 
-    def _take(self, job: Any, receipt: Receipt) -> None:
+    def _take(self, job: BasePrimitiveJob, receipt: Receipt) -> None:
         self.job = job
         self.job_id = str(job.job_id() if hasattr(job, "job_id") else uuid.uuid4())
-        self.started = receipt.submitted
         self._receipt = receipt
         if receipt.id != self.job_id:
             receipt.id = self.job_id
@@ -192,11 +190,11 @@ class Task:
 
     def _keep(self, receipt: Receipt) -> None:
         if self.folder:
-            self.folder.write_job(self.index, asdict(receipt))
+            self.folder.write_job(self.index, receipt)
 
     def status(self) -> str:
         """The job's status in Runtime's words, as far as it can be had."""
-        if self.packed is not None:
+        if self.shots is not None:
             return "DONE"
         if self.outstanding:
             with suppress(Exception):
@@ -207,11 +205,9 @@ class Task:
         return self.last_status
 
     def _ask_status(self) -> str:
-        status = self.job.status()
-        name = str(getattr(status, "name", status))
+        status = _status_of(self.job)
         if self.last_status != "CANCELLED":  # a reply from before the cancellation may come late
-            # Runtime hands on "CANCELLED - RAN TOO LONG" as it is.
-            self.last_status = "ERROR" if name.startswith("CANCELLED ") else name
+            self.last_status = status
         return self.last_status
 
     def poll(self) -> Exception | None:
@@ -248,58 +244,42 @@ class Task:
 
     def _collect(self) -> None:
         if self.last_status == "CANCELLED":
-            raise UnusableResult("It was cancelled.")
+            raise UnusableResult(f"It was cancelled. {_reason(self.job)}".strip())
         if self.service is not None and self.last_status == "ERROR":
-            reason = self.job.error_message() if hasattr(self.job, "error_message") else None
-            raise UnusableResult(" ".join((reason or "The service stopped it.").split()))
-        if self.service is not None and self.load():  # another process fetched them
+            raise UnusableResult(_reason(self.job) or "The service stopped it.")
+        if self.service is not None and self._load():  # another process fetched them
             return
-        result = self.job.result()
-        packed = self._unpack(result)
-        self._times = self._setting_times(result)
-        with suppress(Exception):  # only Runtime's jobs tell
-            running = datetime.fromisoformat(self.job.metrics()["timestamps"]["running"])
-            self.started = running.astimezone(UTC).isoformat()
+        # Asked first, so that nothing comes between the download and the disk.
+        started, calibration = self._conditions()
+        tag = self._receipt.tag if self._receipt.guessed else None
+        packed, times = unpack(self.job.result(), self._pubs, self._copies, tag)
+        shots = JobShots(self.job_id, started, packed, times, calibration)
         try:
-            if self.folder:
-                shots = JobShots(self.job_id, self.started, packed, self._times)
+            # Another run may have taken the folder from a simulation that had given no shots yet.
+            if self.folder and (self.service or self.folder.saved_digest() == self._digest):
                 self.folder.write_shots(self.index, shots)
         except TNNoiseError as error:
             message = f"The shots of job {self.job_id} are in memory only: {error}"
             warnings.warn(message, TNNoiseWarning, stacklevel=2)
         finally:
-            self.packed = packed
+            self.shots = shots
 
-    def _unpack(self, result: Any) -> list[np.ndarray]:
-        if result is None or len(result) != len(self.pubs):
-            raise UnusableResult(f"It gave {len(result or ())} results for {len(self.pubs)} PUBs.")
-        if self._receipt.guessed:
-            metadata = result[0].metadata.get("circuit_metadata") or {}
-            if metadata.get(submission.TAG_KEY) != self._receipt.tag:
-                raise UnusableResult("It has this run's tags, but belongs to another run.")
-        packed = []
-        for entry, (circuit, values, _), copies in zip(
-            result, self.pubs, self._copies, strict=True
-        ):
-            bits = getattr(entry.data, circuit.cregs[0].name, None)
-            if not (
-                isinstance(bits, BitArray)
-                and (bits.shape, bits.num_bits) == ((len(values) * copies,), circuit.num_clbits)
-                and bits.num_shots
-            ):
-                raise UnusableResult(
-                    f"It gave {bits!r} for {len(values)} settings of {circuit.num_clbits} bits."
-                )
-            # A job's bindings take turns shot by shot, so this keeps a setting's shots in time.
-            by_copy = bits.array.reshape(len(values), copies, bits.num_shots, -1)
-            merged = by_copy.swapaxes(1, 2).reshape(len(values), copies * bits.num_shots, -1)
-            packed.append(np.ascontiguousarray(merged[..., ::-1]))
-        return packed
-
-    def _setting_times(self, result: Any) -> list[np.ndarray]:
-        shapes = [(len(pub[1]), n) for pub, n in zip(self.pubs, self._copies, strict=True)]
-        times = binding_times(result, [settings * copies for settings, copies in shapes])
-        return [own.reshape(shape).mean(axis=1) for own, shape in zip(times, shapes, strict=True)]
+    def _conditions(self) -> tuple[str, str | None]:
+        """When the job began to run, and under which calibration. Neither is worth the shots."""
+        started = self._receipt.submitted
+        with suppress(Exception):  # only Runtime's jobs tell
+            running = datetime.fromisoformat(self.job.metrics()["timestamps"]["running"])
+            started = running.astimezone(UTC).isoformat()
+        circuit = self._pubs[0][0]
+        ends = circuit.data[-circuit.num_clbits :]
+        measured = [circuit.find_bit(item.qubits[0]).index for item in ends]
+        backend, sampler = self._destination
+        try:
+            device = device_of(sampler, backend) or (self.service and self.job.backend())
+            return started, calibration_at(device, measured, started)
+        except Exception as error:
+            LOG.warning("Cannot tell the calibration of job %s: %s.", self.job_id, describe(error))
+            return started, None
 
     def cancel(self) -> bool:
         """Cancel the job, and say whether it is cancelled. One that has ended stays so."""
@@ -319,7 +299,46 @@ class Task:
                         f"Job {self.job_id} could not be cancelled, and goes on: "
                         f"{describe(error)}. Call cancel() again, or cancel it on the service."
                     ) from error
-        return self.packed is None and self.last_status == "CANCELLED"
+        return self.shots is None and self.last_status == "CANCELLED"
+
+
+def _status_of(job: BasePrimitiveJob) -> str:
+    status = job.status()
+    name = str(getattr(status, "name", status))
+    # Runtime hands on "CANCELLED - RAN TOO LONG" as it is.
+    return "ERROR" if name.startswith("CANCELLED ") else name
+
+
+def _reason(job: BasePrimitiveJob) -> str:
+    """All that the service says of a job's end. Runtime's message may leave out its reason."""
+    message = status = ""
+    with suppress(Exception):
+        status = str(job.status())
+        message = job.error_message() or ""
+    said = [status * status.startswith("CANCELLED "), getattr(job, "_reason", None) or ""]
+    return " ".join(" ".join([*(part for part in said if part not in message), message]).split())
+
+
+def gave_nothing(folder: Folder, service: Service | None) -> bool:
+    """Whether a folder's run has no shots and will get none: it was refused, cancelled or failed.
+
+    In doubt it has some.
+    """
+    if folder.has_shots():
+        return False
+    with folder.locked():  # so that no submission is under way
+        receipts = map(folder.read_job, range(len(folder.saved_plan())))
+        return all(_is_over(own, service) for own in receipts if own is not None and own.remote)
+
+
+def _is_over(receipt: Receipt, service: Service | None) -> bool:
+    if service is None or not (receipt.id or receipt.tag):
+        return False
+    try:
+        job = persist(lambda: submission.find(service, receipt))
+        return job is None or persist(lambda: _status_of(job)) in FAILED
+    except Exception:
+        return False
 
 
 def wait_for(tasks: Sequence[Task], on_poll: Callable[[], object] = lambda: None) -> None:

@@ -6,7 +6,6 @@ import inspect
 from collections.abc import Sequence
 from typing import Any
 
-from qiskit import QuantumCircuit
 from qiskit.providers import Options
 from qiskit_experiments.database_service import Qubit
 from qiskit_experiments.framework import (
@@ -23,6 +22,8 @@ from ..channels.profile import NoiseProfile
 from ..channels.report import FitReport
 from ..errors import TNNoiseError
 from ..fitting.api import check_fit_options, fit, require_enough_to_train
+from ..layers import Layer
+from ..tomography.data import TomographyData
 from ..tomography.settings import Settings
 from .records import read_records
 from .task_job import saying_where
@@ -53,7 +54,7 @@ class LayerTomographyAnalysis(BaseAnalysis):
         names = ("model", "spam", "seed", "progress", "executor")
         return {name: self.options[name] for name in names} | self.options.fit_options
 
-    def _check_options(self, layers: Sequence[QuantumCircuit], settings: Settings) -> None:
+    def _check_options(self, layers: Sequence[Layer], settings: Settings) -> None:
         try:
             inspect.signature(fit).bind(None, **self._fit_options())
         except TypeError as error:
@@ -62,12 +63,16 @@ class LayerTomographyAnalysis(BaseAnalysis):
         if self._fit_options()["model"] == "lpdo" and settings.depths.max() == 1:
             require_enough_to_train(int(settings.depths.sum()) // len(layers))
 
+    def _fit(self, data: TomographyData) -> NoiseProfile:
+        profile = fit(data, **self._fit_options())
+        profile.metadata = data.metadata | profile.metadata
+        return profile
+
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
         with saying_where(experiment_data):
             data = read_records(experiment_data.data(), experiment_data.metadata)
             experiment_data.add_artifacts(ArtifactData(name="data", data=data))
-            profile = fit(data, **self._fit_options())
-        profile.metadata = data.metadata | profile.metadata
+            profile = self._fit(data)
         report = profile.report
         assert report is not None
         results = [

@@ -3,32 +3,40 @@
 from __future__ import annotations
 
 import os
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.providers import Backend, Options
+from qiskit.primitives import BaseSamplerV2
+from qiskit.providers import Backend, BackendV2, Options
 from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
 
-from ..errors import TNNoiseError, require_integer
-from ..execution import Run, device_seconds, folder_seed, resolve
+from ..errors import TNNoiseError, TNNoiseWarning, require_integer
+from ..execution import Destination, resolve
 from ..execution.background import Background, wait_limit
-from ..execution.conditions import REP_DELAY, Conditions, sampler_options
-from ..execution.cost import split_jobs
-from ..execution.folder import Folder
-from ..execution.provenance import origin_of_run
-from ..execution.samplers import backend_of, is_runtime
-from ..execution.service import service_of
+from ..execution.conditions import Conditions
+from ..execution.folder import Folder, folder_seed
+from ..execution.provenance import provenance
+from ..execution.samplers import Mode, backend_of, is_ibm_device, is_runtime
+from ..execution.task import gave_nothing
+from ..layers import HoldsLayers, Layer, check_layers
 from ..numerics.graph import Graph, Sites
+from ..runs import Limits, Run
+from ..runs.design import LayerSet, LearningDesign, in_rounds
+from ..runs.items import workload_of
+from ..runs.needs import graph_on
 from ..tomography.design import design_settings
 from ..tomography.settings import Settings
-from ..transpiler import Template
 from ..transpiler.native import Device
 from ..version_1 import design_v1 as version_1
 from .analysis import LayerTomographyAnalysis
-from .needs import graph_on
-from .program import Cost, Program, in_rounds
-from .saved import Design, KeptSettings, read_design
+from .program import Cost
+from .records import bound_circuits
+from .saved import DrawnExperiment, KeptSettings
 from .task_job import TaskJob
 
 # Many settings of few shots learn more, but a device must load each setting.
@@ -37,34 +45,26 @@ DESIGN_OPTIONS = ("num_settings", "states", "depths", "locality", "seed")
 
 
 class Started(NamedTuple):
-    """A run that is submitted.
-
-    Attributes:
-        experiment: The copy that runs.
-        run: Its jobs.
-        program: Its PUBs and their settings.
-        temporary: Its folder, if the user gave none.
-    """
+    """The copy of an experiment that runs, with its design and its jobs."""
 
     experiment: SweptExperiment
+    design: LearningDesign
     run: Run
-    program: Program
-    temporary: Folder | None
 
 
-class SweptExperiment(BaseExperiment):
+class SweptExperiment(HoldsLayers, BaseExperiment):
     """An experiment that repeats layers between random preparations and measurements."""
 
     def __init__(
         self,
-        layers: list[QuantumCircuit],
+        layers: Sequence[Layer],
         physical_qubits: tuple[int, ...],
-        backend: Any,
+        backend: Mode,
         analysis: BaseAnalysis,
         edges: list[Sites] | None,
         **options: Any,
     ) -> None:
-        self._layers = layers
+        self.frozen_layers = layers
         self._mode = backend
         # Those that were given, or saved with a run. Otherwise they follow the backend.
         self._edges = edges
@@ -83,18 +83,23 @@ class SweptExperiment(BaseExperiment):
         self.experiment_options.update_options(**options)
         self.__init_kwargs__["backend"] = self.backend  # a config cannot hold a Batch
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "_layers" in state:  # an earlier release pickled its circuits
+            self.frozen_layers = check_layers(self.__dict__.pop("_layers"))
+
     @classmethod
     def _default_experiment_options(cls) -> Options:
         options = super()._default_experiment_options()
         options.update_options(**dict.fromkeys(DESIGN_OPTIONS), kept_settings=None)
         return options
 
-    def _set_backend(self, backend: Any) -> None:
+    def _set_backend(self, backend: BackendV2) -> None:
         super()._set_backend(backend)
         if backend_of(self._mode) is not backend:
             self._mode = backend
 
-    def _move_to(self, mode: Any) -> None:
+    def _move_to(self, mode: Mode) -> None:
         """Take a backend as the constructor does, but ask nothing of its gates."""
         if (backend := backend_of(mode)) is not None:
             if not isinstance(backend, Backend):
@@ -103,13 +108,8 @@ class SweptExperiment(BaseExperiment):
         self._mode = mode
         self.__init_kwargs__["backend"] = backend
 
-    @property
-    def layers(self) -> list[QuantumCircuit]:
-        """The layers as they run, indexed by site."""
-        return self._layers
-
     def _graph(self) -> Graph:
-        return graph_on(Device(self.backend), self.layers, self.physical_qubits, self._edges)
+        return graph_on(Device(self.backend), self.frozen_layers, self.physical_qubits, self._edges)
 
     def _design_options(self) -> dict[str, Any]:
         """The arguments of ``design_settings`` but the seed, with defaults filled in."""
@@ -130,7 +130,7 @@ class SweptExperiment(BaseExperiment):
         rng = np.random.default_rng(self._seed)
         options = self._design_options()
         return in_rounds(
-            design_settings(self.layers, **options, graph=self._graph(), seed=rng), rng
+            design_settings(self.frozen_layers, **options, graph=self._graph(), seed=rng), rng
         )
 
     def _asked(self) -> dict[str, Any]:
@@ -153,47 +153,52 @@ class SweptExperiment(BaseExperiment):
 
     def _version_1_settings(self) -> Settings:
         options, depths = self.experiment_options, self.experiment_options.depths
+        layers = [layer.to_circuit() for layer in self.frozen_layers]
         if depths is None and options.locality is None:
-            depths = version_1.default_depths(
-                self.layers, self.physical_qubits, Device(self.backend)
-            )
+            depths = version_1.default_depths(layers, self.physical_qubits, self.backend)
         states = options.states
         if self.experiment_type == "NoiseCheck":
             states = "pauli"
             if options.depths is None:
                 repeats = max(self._design_options()["depths"]) > 1
                 depths = (0, 1, min(version_1.DEEPEST_CHECK, depths[-1]) if repeats else 1)
-        return version_1.draw_settings(
-            self.layers,
+        states, arrays = version_1.drawn_settings(
+            layers,
             options.num_settings,
             states=states,
             depths=(0, 1) if depths is None else depths,
             locality=options.locality,
             seed=self._seed,
         )
+        return Settings(**arrays, states=states)
 
-    def _program(self) -> Program:
-        return Program(self.layers, self._settings(), self.physical_qubits, self.backend)
+    def _design(self, shots: int | None = None) -> LearningDesign:
+        """Its provenance is empty until it is submitted."""
+        layer_set = LayerSet(self.frozen_layers, self.physical_qubits, self._graph())
+        origin = self._resumed[1] if self._resumed else self._origin or {}
+        return LearningDesign(layer_set, self._settings(), self._shots(shots), origin)
 
     def circuits(self) -> list[QuantumCircuit]:
         """One bound circuit a setting, on the sites. :meth:`run` sends far fewer, swept ones."""
-        return Program(self.layers, self._settings(), range(self.num_qubits), None).bound_circuits()
+        on_sites = LayerSet(self.frozen_layers, tuple(range(self.num_qubits)), self._graph())
+        return bound_circuits(LearningDesign(on_sites, self._settings(), 1, {}).items(None))
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
-        return self._program().bound_circuits()
+        return bound_circuits(self._design().items(self.backend))
 
     def _metadata(self) -> dict[str, Any]:
-        settings = self._settings()
+        design = self._design()
+        assert design.settings is not None
         return super()._metadata() | {
-            "layers": self.layers,
-            "edges": [list(edge) for edge in self._graph().couplers],
-            "states": settings.states,
-            "total_settings": len(settings),
-            "provenance": self._resumed[1] if self._resumed else self._origin or self._record(None),
+            "layers": [layer.to_circuit() for layer in self.frozen_layers],
+            "edges": [list(edge) for edge in design.layer_set.graph.couplers],
+            "states": design.settings.states,
+            "total_settings": len(design.settings),
+            "provenance": design.provenance or self._provenance(None),
         }
 
-    def _record(self, sampler: Any) -> dict[str, Any]:
-        return origin_of_run(self.layers, self.physical_qubits, self.backend, sampler)
+    def _provenance(self, sampler: BaseSamplerV2 | None) -> dict[str, Any]:
+        return provenance(self.frozen_layers, self.physical_qubits, self.backend, sampler)
 
     def _usual_rep_delay(self) -> float | None:
         """The ``rep_delay`` of the default sampler, if it is not the backend's own."""
@@ -226,31 +231,42 @@ class SweptExperiment(BaseExperiment):
         shots = self.run_options.get("shots") if shots is None else shots
         return DEFAULT_SHOTS if shots is None else require_integer("shots", shots)
 
-    def estimate(self, shots: int | None = None, *, sampler: Any = None) -> Cost:
+    def estimate(self, shots: int | None = None, *, sampler: BaseSamplerV2 | None = None) -> Cost:
         """The shots, jobs and device time that :meth:`run` will take. Nothing is submitted.
+
+        On a service it warns if the run would be refused for its time, or is long.
 
         Args:
             shots: The shots of each setting.
             sampler: The sampler that :meth:`run` will get. Its ``rep_delay`` sets most of the time.
         """
-        settings = self._settings()
-        pubs = self._program().pubs(self._shots(shots))
-        rep_delay = sampler_options(sampler, self.backend).get(REP_DELAY, self._usual_rep_delay())
-        jobs = split_jobs(pubs, self.backend, self._max_settings(), rep_delay=rep_delay)
+        design = self._design(shots)
+        assert design.settings is not None
+        destination = Destination(self.backend, sampler)
+        if sampler is None and is_ibm_device(self.backend):
+            destination = resolve(self._mode, None, None, self._usual_rep_delay())
+        rep_delay = destination.rep_delay or self._usual_rep_delay()
+        items = design.items(self.backend)
+        price = workload_of(
+            items, self.backend, rep_delay, max_settings=self._max_settings()
+        ).price()
+        limits = Limits(destination)
+        if doubt := limits.refusal(price) or limits.warning(price):
+            warnings.warn(doubt, TNNoiseWarning, stacklevel=2)
         return Cost(
-            layers=len(self.layers),
-            depths=tuple(np.unique(settings.depths).tolist()),
-            settings=len(settings),
-            shots=len(settings) * self._shots(shots),
-            jobs=len(jobs),
-            device_seconds=device_seconds(pubs, self.backend, rep_delay),
+            layers=len(self.frozen_layers),
+            depths=tuple(np.unique(design.settings.depths).tolist()),
+            settings=len(design.settings),
+            shots=len(design.settings) * design.shots,
+            jobs=price.jobs,
+            device_seconds=price.seconds,
         )
 
     def _max_settings(self) -> int | None:
         limit = self.experiment_options.max_circuits
         return None if limit is None else require_integer("max_circuits", limit)
 
-    def job_info(self, backend: Any = None) -> dict[str, Any]:
+    def job_info(self, backend: Mode = None) -> dict[str, Any]:
         """The framework's summary of the jobs. A setting counts as a circuit."""
         experiment = self.copy()
         if backend is not None:
@@ -264,8 +280,8 @@ class SweptExperiment(BaseExperiment):
 
     def run(
         self,
-        backend: Any = None,
-        sampler: Any = None,
+        backend: Mode = None,
+        sampler: BaseSamplerV2 | None = None,
         analysis: BaseAnalysis | str | None = "default",
         timeout: float | None = None,
         backend_run: bool | None = None,
@@ -287,22 +303,79 @@ class SweptExperiment(BaseExperiment):
             run_options: ``shots`` for each setting (250), and ``seed_simulator``.
         """
         timeout = wait_limit(timeout)
-        started = self._start(backend, sampler, analysis, folder, run_options)
-        experiment, run = started.experiment, started.run
+        experiment, _, run = self._start(backend, sampler, analysis, folder, run_options)
         with run.interruptible():
             data = ExperimentData(experiment=experiment)
             if run.service is not None:
                 # The framework's own threads would keep the process alive through the queue.
                 threads = Background(daemon=True)
                 data._job_executor = data._analysis_executor = data._monitor_executor = threads
-            jobs = [TaskJob(run, task, started.program.blocks) for task in run.tasks]
-            data.add_jobs(jobs, timeout=timeout)
+            data.add_jobs([TaskJob(run, task) for task in run.tasks], timeout=timeout)
             return experiment.analysis.run(data) if experiment.analysis and analysis else data
 
     def _start(
-        self, backend: Any, sampler: Any, analysis: Any, folder: Any, run_options: dict[str, Any]
+        self,
+        backend: Mode,
+        sampler: BaseSamplerV2 | None,
+        analysis: BaseAnalysis | str | None,
+        path: str | os.PathLike | None,
+        run_options: dict[str, Any],
     ) -> Started:
-        """Submit a copy of the experiment, once every check has passed."""
+        """Submit a copy of the experiment, or take up the run that its folder holds."""
+        mode = self._mode if backend is None else backend
+        path = self._folder if path is None else path
+        folder = None if path is None else Folder(path)
+        prepare = partial(self._prepare, mode, sampler, analysis, run_options, folder)
+        # Held up to the submission, or two processes would each store a design of their own.
+        with folder.locked() if folder else nullcontext():
+            started = None
+            has_run = folder is not None and not self._resumed and folder.file("design").exists()
+            if folder and has_run and gave_nothing(folder, resolve(mode, sampler).service):
+                with suppress(TNNoiseError):
+                    started = prepare()
+                if started is None or started.run.obstacle:  # it is in the way, and holds nothing
+                    folder.forget_run()
+                    started = None
+            started = started or prepare()
+            started.run.submit()
+        return started
+
+    def _prepare(
+        self,
+        mode: Mode,
+        sampler: BaseSamplerV2 | None,
+        analysis: BaseAnalysis | str | None,
+        run_options: dict[str, Any],
+        folder: Folder | None,
+    ) -> Started:
+        """Store the run. Whatever would fail later is refused before anything is paid for."""
+        experiment = self._copy_with(analysis, run_options)
+        if folder and (stored := DrawnExperiment.read(folder)):
+            experiment._resume(stored, folder)
+        is_stored = folder is not None and folder.file("design").exists()
+        seed = experiment.run_options.get("seed_simulator", self.experiment_options.seed)
+        destination = resolve(mode, sampler, seed, experiment._usual_rep_delay())
+        if destination.backend is not None:
+            experiment._set_backend(destination.backend)
+        experiment._finalize()
+        if not experiment._resumed:
+            experiment._origin = experiment._provenance(destination.sampler)
+        design = experiment._design()
+        if analysis and isinstance(experiment.analysis, LayerTomographyAnalysis):
+            assert design.settings is not None
+            experiment.analysis._check_options(self.frozen_layers, design.settings)
+        options = experiment._identity() | {"shots": design.shots}
+        work = DrawnExperiment(design, options, experiment._max_settings())
+        if folder is None and destination.service is not None:
+            folder = Folder.temporary()  # jobs on a service outlive this process
+        if folder and not is_stored:
+            work.write(folder)
+        is_resumed = experiment._resumed is not None
+        return Started(experiment, design, Run(work, destination, folder, is_stored=is_resumed))
+
+    def _copy_with(
+        self, analysis: BaseAnalysis | str | None, run_options: dict[str, Any]
+    ) -> SweptExperiment:
         experiment = self.copy()
         experiment.set_run_options(**{k: v for k, v in run_options.items() if v is not None})
         if isinstance(analysis, BaseAnalysis):
@@ -313,86 +386,28 @@ class SweptExperiment(BaseExperiment):
                 f"The run options {sorted(unknown)} would have no effect. Set them on a sampler "
                 "or on the backend, and pass that."
             )
-        folder = self._folder if folder is None else folder
-        files = None if folder is None else Folder(folder)
-        saved = None if files is None else read_design(files)
-        if files is not None and saved is not None:
-            experiment._resume(saved, files)
-        mode = self._mode if backend is None else backend
-        seed = experiment.run_options.get("seed_simulator", self.experiment_options.seed)
-        backend, sampler = resolve(mode, sampler, seed, experiment._usual_rep_delay())
-        if backend is not None:
-            experiment._set_backend(backend)
-        experiment._finalize()
-        # Whatever would fail later is refused before anything is written or paid for.
-        program, obstacle = experiment._program_for(backend, sampler)
-        pubs = program.pubs(experiment._shots())
-        limit = experiment._max_settings()
-        if analysis and isinstance(experiment.analysis, LayerTomographyAnalysis):
-            experiment.analysis._check_options(self.layers, experiment._settings())
-        temporary = None
-        if files is None and service_of(backend, sampler) is not None:
-            # Jobs on a service outlive this process, so they go to disk even without a folder.
-            files = temporary = Folder.temporary()
-        run = None
-        try:
-            if saved is None:
-                experiment._origin = experiment._record(sampler)
-                experiment._write_design(files)
-            run = Run(
-                pubs,
-                backend,
-                sampler,
-                folder=None if files is None else files.path,
-                max_settings=limit,
-                stored=saved is not None,
-                obstacle=obstacle,
-            )
-            run.submit()
-        except Exception:
-            if temporary is not None and (run is None or not run.may_exist):
-                temporary.remove()
-            raise
-        return Started(experiment, run, program, temporary)
+        return experiment
 
-    def _program_for(self, backend: Any, sampler: Any) -> tuple[Program, TNNoiseError | None]:
-        """The program, and for a resumed run why it cannot be submitted as it once was."""
-        try:
-            if self._resumed:
-                conditions = Conditions(self._resumed[1])
-                conditions.check_sampler(sampler, backend)
-                conditions.check_gates(self.layers, self.physical_qubits, backend)
-            Template(self.layers, self.physical_qubits, backend)
-            return self._program(), None
-        except TNNoiseError as obstacle:
-            if not self._resumed:
-                raise
-            return Program(self.layers, self._settings(), self.physical_qubits, None), obstacle
+    def _identity(self) -> dict[str, Any]:
+        """What a folder's run must have been given, to be this experiment's."""
+        shots = {} if self.run_options.get("shots") is None else {"shots": self._shots()}
+        return self._asked() | {"experiment": type(self).__name__} | shots
 
-    def _write_design(self, folder: Folder | None) -> None:
-        if folder is None:
-            return
-        assert self._origin is not None
-        options = self._asked() | {"experiment": type(self).__name__, "shots": self._shots()}
-        sites = self.physical_qubits, self._graph().couplers
-        Design(self.layers, *sites, self._settings(), options, self._origin).write(folder)
-
-    def _resume(self, saved: Design, folder: Folder) -> None:
+    def _resume(self, stored: DrawnExperiment, folder: Folder) -> None:
         """Take over a folder's design, if it is this experiment's."""
-        asked = self._asked()
-        asked["experiment"] = type(self).__name__
-        if self.run_options.get("shots") is not None:
-            asked["shots"] = self._shots()
-        changed = [name for name, value in asked.items() if saved.options.get(name) != value]
-        if saved.physical_qubits != self.physical_qubits:
+        design = stored.design
+        layers, physical_qubits, graph = design.layer_set
+        changed = [k for k, value in self._identity().items() if stored.options.get(k) != value]
+        if physical_qubits != self.physical_qubits:
             changed.append("physical_qubits")
-        elif not saved.has_layers(self.layers):
+        elif layers != self.frozen_layers:
             changed.append("layers")
         if changed:
             raise TNNoiseError(
                 f"{folder.path} holds a run with other {', '.join(changed)}. Resume it with "
                 "LayerTomography.from_folder(folder, backend).run(), or give a new folder."
             )
-        self._resumed = saved.settings, saved.provenance
-        self._edges = saved.edges if self._edges is None else self._edges
-        self.set_run_options(shots=saved.options["shots"])
+        assert design.settings is not None
+        self._resumed = design.settings, design.provenance
+        self._edges = graph.couplers if self._edges is None else self._edges
+        self.set_run_options(shots=design.shots)

@@ -7,16 +7,16 @@ from typing import Any
 from qiskit.providers import Options
 from qiskit_experiments.framework import ArtifactData, BaseAnalysis, ExperimentData
 
-from ..channels.layer import is_one_sheet
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..execution.conditions import Conditions
+from ..execution.samplers import Mode
 from ..fitting.profile_check import check_profile
+from ..runs.reported import default_depths
 from ..transpiler.native import Device
 from .analysis import goodness_result
 from .base import SweptExperiment
 from .records import read_records
-from .reported import default_depths
 from .task_job import saying_where
 
 # Deep enough to amplify a changed rate, at half the depth of learning.
@@ -39,7 +39,7 @@ class NoiseCheck(SweptExperiment):
     def __init__(
         self,
         profile: NoiseProfile,
-        backend: Any = None,
+        backend: Mode = None,
         *,
         num_settings: int = 60,
         seed: int | None = None,
@@ -49,11 +49,11 @@ class NoiseCheck(SweptExperiment):
         analysis = NoiseCheckAnalysis()
         analysis.set_options(profile=profile)
         self._rep_delay = Conditions(profile.metadata).rep_delay
-        self._repeatable = all(map(is_one_sheet, profile.layers)) and all(
+        self._repeatable = all(layer.is_one_sheet for layer in profile.frozen_layers) and all(
             channel.bricks is not None for channel in profile.channels
         )
         super().__init__(
-            profile.layers,
+            profile.frozen_layers,
             profile.physical_qubits,
             backend,
             analysis,
@@ -69,7 +69,7 @@ class NoiseCheck(SweptExperiment):
     def _design_options(self) -> dict[str, Any]:
         depths = self.experiment_options.depths
         if depths is None:
-            useful = default_depths(self.layers, self.physical_qubits, Device(self.backend))
+            useful = default_depths(self.frozen_layers, self.physical_qubits, Device(self.backend))
             depths = (0, 1, min(DEEP, useful[-1]) if self._repeatable else 1)
         return {
             "num_settings": self.experiment_options.num_settings,

@@ -11,22 +11,25 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..archive import refusing_damage
-from ..channels.layer import check_layers, check_physical_qubits, graph_of
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution.folder import Folder
-from ..execution.samplers import backend_of
+from ..execution.samplers import Mode, backend_of
+from ..layers import check_layers, graph_of
+from ..layers.sites import check_physical_qubits
+from ..runs.gathering import gather, measured_blocks
+from ..runs.needs import needs_of
+from ..runs.reported import default_depths
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths
+from ..transpiler.dead_places import dead_places
 from ..transpiler.decoupling import decoupled
+from ..transpiler.finding import read_on_sites
 from ..transpiler.native import Device
 from ..transpiler.reading import listed_circuits
 from ..transpiler.selection import DEFAULT_MAX_LAYERS
 from .analysis import LayerTomographyAnalysis
 from .base import SweptExperiment
-from .needs import needs_of
-from .records import piece_records, read_records
-from .reported import dead_couplers, default_depths
-from .saved import find_design
+from .saved import DrawnExperiment
 
 
 class LayerTomography(SweptExperiment):
@@ -57,7 +60,7 @@ class LayerTomography(SweptExperiment):
     def __init__(
         self,
         layers: QuantumCircuit | Sequence[QuantumCircuit],
-        backend: Any = None,
+        backend: Mode = None,
         physical_qubits: Sequence[int] | None = None,
         *,
         edges: Iterable[Sequence[int]] | None = None,
@@ -86,12 +89,12 @@ class LayerTomography(SweptExperiment):
         self.analysis.set_options(seed=seed)
         device = Device(self.backend)
         if dynamical_decoupling:
-            self._layers = [decoupled(layer, chain, device) for layer in layers]
-        if problem := dead_couplers(layers, chain, device):
-            warnings.warn(problem, TNNoiseWarning, stacklevel=2)
+            self.frozen_layers = [decoupled(layer, chain, device) for layer in layers]
+        if dead := dead_places(layers, chain, device):
+            warnings.warn(dead.message(), TNNoiseWarning, stacklevel=2)
         self._settings()  # refuses bad options now
         # A config holds plain values, and the layers as they run.
-        self.__init_args__["layers"] = self.layers
+        self.__init_args__["layers"] = [layer.to_circuit() for layer in self.frozen_layers]
         self.__init_kwargs__.update(
             physical_qubits=chain, depths=self.experiment_options.depths, dynamical_decoupling=False
         )
@@ -102,7 +105,7 @@ class LayerTomography(SweptExperiment):
     def for_circuits(
         cls,
         circuits: QuantumCircuit | Sequence[QuantumCircuit],
-        backend: Any,
+        backend: Mode,
         *,
         physical_qubits: Sequence[int] | None = None,
         max_layers: int = DEFAULT_MAX_LAYERS,
@@ -122,17 +125,18 @@ class LayerTomography(SweptExperiment):
             options: As in the constructor. On an all-to-all device, ``edges`` defaults to the
                 pairs that carry gates.
         """
-        circuits = listed_circuits(circuits)
-        needs = needs_of(circuits, Device(backend_of(backend)), physical_qubits, max_layers)
+        device = Device(backend_of(backend))
+        flats, qubits = read_on_sites(listed_circuits(circuits), physical_qubits, device)
+        needs = needs_of(flats, qubits, device, max_layers)
         if needs.edges is not None and options.get("edges") is None:
             options["edges"] = needs.edges
         if dynamical_decoupling is None:
             dynamical_decoupling = needs.has_decoupling
         options["dynamical_decoupling"] = dynamical_decoupling
-        return cls(needs.layers, backend, needs.physical_qubits, **options)
+        return cls(needs.layers, backend, qubits, **options)
 
     @classmethod
-    def from_folder(cls, folder: str | os.PathLike, backend: Any = None) -> LayerTomography:
+    def from_folder(cls, folder: str | os.PathLike, backend: Mode = None) -> LayerTomography:
         """The experiment of a run folder. Its :meth:`run` submits only what is missing.
 
         Args:
@@ -140,21 +144,19 @@ class LayerTomography(SweptExperiment):
             backend: That run's backend, whatever has happened to it since. If it is gone, its
                 ``QiskitRuntimeService`` still fetches the jobs. :meth:`saved_data` needs neither.
         """
-        saved = find_design(folder)
-        if saved is None or saved.options["experiment"] != cls.__name__:
+        stored = DrawnExperiment.find(folder)
+        if stored is None or stored.options["experiment"] != cls.__name__:
             raise TNNoiseError(f"{folder} holds no {cls.__name__} run. Check the path.")
-        options = {k: v for k, v in saved.options.items() if k not in ("experiment", "shots")}
+        layers, physical_qubits, graph = stored.design.layer_set
+        options = {k: v for k, v in stored.options.items() if k not in ("experiment", "shots")}
         with refusing_damage(Folder(folder).file("design")):
-            experiment = cls(
-                saved.layers, None, saved.physical_qubits, edges=saved.edges, **options
-            )
+            experiment = cls(layers, None, physical_qubits, edges=graph.couplers, **options)
         experiment._move_to(backend)
-        experiment.set_run_options(shots=saved.options["shots"])
-        experiment._folder, experiment._resumed = folder, (saved.settings, saved.provenance)
-        device = Device(experiment.backend)
+        experiment._resume(stored, Folder(folder))
+        experiment._folder = folder
         with suppress(TNNoiseError):  # run() refuses a gate that is gone, if it has to submit it
-            if problem := dead_couplers(saved.layers, saved.physical_qubits, device):
-                warnings.warn(problem, TNNoiseWarning, stacklevel=2)
+            if dead := dead_places(layers, physical_qubits, Device(experiment.backend)):
+                warnings.warn(dead.message(), TNNoiseWarning, stacklevel=2)
         return experiment
 
     def saved_data(self) -> TomographyData:
@@ -162,19 +164,21 @@ class LayerTomography(SweptExperiment):
         if self._folder is None:
             raise TNNoiseError("This experiment has no folder. Use from_folder(folder) first.")
         folder = Folder(self._folder)
-        blocks = self._program().blocks
-        records = []
-        for index, pieces in enumerate(folder.saved_plan()):
-            if saved := folder.read_shots(index):
-                records += piece_records(pieces, blocks, saved)
-        return read_records(records, self._metadata())
+        design = self._design()
+        blocks = list(design.blocks())
+        found = [
+            block
+            for index, pieces in enumerate(folder.saved_plan())
+            for block in measured_blocks(pieces, blocks, folder.read_shots(index))
+        ]
+        return gather(found, design.layer_set, design.provenance, sum(map(len, blocks)))
 
     def _design_options(self) -> dict[str, Any]:
         options = self.experiment_options
         depths = options.depths
         if depths is None and options.locality is None:
-            depths = default_depths(self.layers, self.physical_qubits, Device(self.backend))
-        depths = check_depths((0, 1) if depths is None else depths, self.layers)
+            depths = default_depths(self.frozen_layers, self.physical_qubits, Device(self.backend))
+        depths = check_depths((0, 1) if depths is None else depths, self.frozen_layers)
         default_states = "pauli" if depths[-1] > 1 else "sic"
         return {
             "num_settings": options.num_settings,

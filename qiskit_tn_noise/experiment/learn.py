@@ -11,23 +11,25 @@ from contextlib import suppress
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit_experiments.framework import ExperimentData
+from qiskit.primitives import BaseSamplerV2
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution import resolve
-from ..execution.folder import Folder
+from ..execution.folder import DATA_FILE, Folder
+from ..execution.samplers import Mode
 from ..fitting.api import fit
+from ..runs.gathering import data_of
+from ..tomography.data import TomographyData
 from .layer_tomography import LayerTomography
-from .records import read_records, task_records
-from .saved import find_design
+from .saved import DrawnExperiment
 
 
 def learn_noise(
     circuits: QuantumCircuit | Sequence[QuantumCircuit],
-    backend: Any,
+    backend: Mode,
     *,
-    sampler: Any = None,
+    sampler: BaseSamplerV2 | None = None,
     shots: int | None = None,
     folder: str | os.PathLike | None = None,
     progress: bool = True,
@@ -62,50 +64,48 @@ def learn_noise(
         >>> print(f"{noise.fidelities()[0].value:.2f}", noise.report.quality)
         0.99 good
     """
-    design, fitting = _split(options)
+    designing, fitting = _split(options)
     if fitting.get("model") == "lpdo":
-        design.setdefault("depths", (0, 1))
+        designing.setdefault("depths", (0, 1))
     if backend is None:
-        backend = resolve(None, sampler)[0]
-    planned = _experiment(circuits, backend, folder, design)
-    planned.analysis.set_options(
-        fit_options=fitting, progress=progress, executor=executor, plot=False
-    )
-    experiment, run, program, temporary = planned._start(
-        None, sampler, "default", folder, {"shots": shots}
-    )
+        backend = resolve(None, sampler).backend
+    planned = _experiment(circuits, backend, folder, designing)
+    planned.analysis.set_options(fit_options=fitting, progress=progress, executor=executor)
+    experiment, design, run = planned._start(None, sampler, "default", folder, {"shots": shots})
     with run.interruptible():
         run.wait(progress)
         try:
             run.raise_failures()
         except TNNoiseError as failure:
-            if all(task.packed is None for task in run.tasks):
+            if not run.job_shots:
                 raise
             warnings.warn(str(failure), TNNoiseWarning, stacklevel=2)
-            temporary = None
-        results = ExperimentData(experiment=experiment)
-        results.add_data([r for task in run.tasks for r in task_records(task, program.blocks)])
+        data = data_of(run, design)
     try:
         # On this thread, where an interrupt stops it and its exception is not swallowed.
-        outputs, _ = experiment.analysis._run_analysis(results)
+        profile = experiment.analysis._fit(data)
     except BaseException as error:
-        _rescue(results, error, run.folder)
+        run.note(error)
+        _rescue(data, error, run.folder)
         raise
-    if temporary is not None:
-        temporary.remove()
-    return next(output.data for output in outputs if output.name == "noise")
+    if run.folder and len(run.job_shots) == len(run.tasks):
+        run.folder.clean_up()
+    return profile
 
 
 def _experiment(
-    circuits: Any, backend: Any, folder: Any, design: dict[str, Any]
+    circuits: QuantumCircuit | Sequence[QuantumCircuit],
+    backend: Mode,
+    folder: str | os.PathLike | None,
+    design: dict[str, Any],
 ) -> LayerTomography:
     """The circuits' experiment. One that a folder holds is found whatever became of the device."""
     try:
         return LayerTomography.for_circuits(circuits, backend, **design)
     except TNNoiseError:
-        if (saved := find_design(folder)) is None:
+        if (stored := DrawnExperiment.find(folder)) is None:
             raise
-    design = {"physical_qubits": saved.physical_qubits, **design}
+    design = {"physical_qubits": stored.design.layer_set.physical_qubits, **design}
     experiment = LayerTomography.for_circuits(circuits, None, **design)
     experiment._move_to(backend)
     return experiment
@@ -133,13 +133,11 @@ def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     )
 
 
-def _rescue(results: ExperimentData, error: BaseException, folder: Folder | None) -> None:
+def _rescue(data: TomographyData, error: BaseException, folder: Folder | None) -> None:
     """Hand over the shots with the exception that ended their analysis."""
-    with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):
-        data = read_records(results.data(), results.metadata)
     vars(error)["data"] = data
     error.add_note("The shots are in this exception's attribute 'data'; fit(data) tries again.")
     with suppress(OSError, TNNoiseError):
-        path = (folder or Folder.temporary()).path / "data.npz"
+        path = (folder or Folder.temporary()).path / DATA_FILE
         data.save(path)
         error.add_note(f"They are also on disk: TomographyData.load({str(path)!r}).")

@@ -2,44 +2,49 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 
-from ..errors import TNNoiseError, TNNoiseWarning
-from ..execution.cost import Piece
-from ..execution.folder import JobShots
-from ..execution.task import Task
+from ..errors import TNNoiseError
+from ..layers import check_layers, graph_of
+from ..runs.design import LayerSet
+from ..runs.gathering import MeasuredBlock, gather
+from ..runs.items import Item
 from ..tomography.data import TomographyData
 from ..tomography.data_storage import decode_settings, encode_settings
-from ..tomography.settings import FIELDS, Settings
+from ..tomography.settings import FIELDS, SHEET_FIELDS
 from ..tomography.shots import Shots
 
 
-def piece_records(
-    pieces: Sequence[Piece], blocks: Sequence[Settings | None], shots: JobShots
-) -> list[dict[str, Any]]:
-    """The records of one job's shots. ``blocks`` has each PUB's settings, if it is tomography."""
-    records = []
-    for (pub, start, stop), packed, times in zip(pieces, shots.packed, shots.times, strict=True):
-        if (block := blocks[pub]) is not None:
-            settings = encode_settings(block.select(slice(start, stop)))
-            metadata = {**settings, "started": shots.started, "times": times}
-            records.append({"packed_shots": packed, "job_id": shots.job_id, "metadata": metadata})
-    return records
+def bound_circuits(items: Iterable[Item]) -> list[QuantumCircuit]:
+    """One circuit for each setting, which names its setting in its metadata."""
+    circuits: list[QuantumCircuit] = []
+    for _, template, angles, _, block in items:
+        assert block is not None
+        for index, row in enumerate(angles):
+            circuit = template.assign_parameters(row)
+            circuit.metadata = {name: getattr(block, name)[index].tolist() for name in FIELDS}
+            for name in SHEET_FIELDS:
+                circuit.metadata[name] = block.by_sheet(getattr(block, name))[index].tolist()
+            circuit.metadata["position"] = len(circuits)
+            circuits.append(circuit)
+    return circuits
 
 
-def task_records(task: Task, blocks: Sequence[Settings | None]) -> list[dict[str, Any]]:
-    """The records of a task; none if it gave no shots."""
-    return [] if task.shots is None else piece_records(task.pieces, blocks, task.shots)
+def swept_record(block: MeasuredBlock) -> dict[str, Any]:
+    settings, shots, times, _, started, calibration = block
+    origin = {"started": started, "times": times, "calibration": calibration}
+    packed = shots.rows.reshape(len(settings), -1, shots.rows.shape[1])
+    return {"packed_shots": packed, "metadata": encode_settings(settings) | origin}
 
 
 def read_records(
     records: Sequence[Mapping[str, Any]], metadata: Mapping[str, Any]
 ) -> TomographyData:
-    """The data in some records, in the order in which their jobs and their chunks ran.
+    """The data in some records.
 
     Args:
         records: From swept PUBs, or the framework's own with counts.
@@ -47,61 +52,28 @@ def read_records(
     """
     if "layers" not in metadata:
         raise TNNoiseError("This data is not from a LayerTomography or NoiseCheck experiment.")
-    if not records:
-        raise TNNoiseError("No job gave any shots. See errors() of the experiment data.")
-    records = sorted(
-        records, key=lambda r: (r["metadata"].get("started", ""), r["metadata"].get("position", 0))
-    )
-    settings = Settings.concatenate([_settings(record, metadata["states"]) for record in records])
-    shots = Shots.concatenate([_shots(record, settings.num_qubits) for record in records])
-    if len(settings) < metadata["total_settings"]:
-        warnings.warn(
-            f"Only {len(settings):,} of {metadata['total_settings']:,} settings have shots, so "
-            "error bars are wider. Run again with the same folder to get the rest.",
-            TNNoiseWarning,
-            stacklevel=2,
-        )
-    origin = dict(metadata["provenance"])
-    origin["time"] = records[0]["metadata"].get("started", origin["time"])
-    origin["job_ids"] = list(dict.fromkeys(r["job_id"] for r in records if r.get("job_id")))
-    order = _by_time(records, settings)
-    if (np.diff(order) < 0).any():  # large data is not copied without need
-        settings = settings.select(order)
-        shots = shots.select(order)
-    return TomographyData.from_settings(
-        metadata["layers"],
-        settings,
-        shots,
-        physical_qubits=metadata["physical_qubits"],
-        edges=metadata.get("edges"),
-        metadata=origin,
-    )
+    layers = check_layers(metadata["layers"])
+    graph = graph_of(layers, metadata.get("edges"))
+    layer_set = LayerSet(layers, tuple(metadata["physical_qubits"]), graph)
+    records = sorted(records, key=lambda record: record["metadata"].get("position", 0))
+    blocks = [_block(record, metadata["states"]) for record in records]
+    return gather(blocks, layer_set, metadata["provenance"], metadata["total_settings"])
 
 
-def _by_time(records: Sequence[Mapping[str, Any]], settings: Settings) -> np.ndarray:
-    """The order of the settings by their job's start, and then by their chunk."""
-    starts: list[str] = []
-    times: list[float] = []
-    for record in records:
-        count = len(record["packed_shots"]) if "packed_shots" in record else 1
-        starts += [record["metadata"].get("started", "")] * count
-        times += list(record["metadata"].get("times", [0.0] * count))
-    # Twins stay together, even if a chunk ended between them.
-    leaders = np.arange(len(settings)) - settings.twins()
-    return np.lexsort((np.array(times)[leaders], np.array(starts)[leaders]))
-
-
-def _settings(record: Mapping[str, Any], states: str) -> Settings:
+def _block(record: Mapping[str, Any], states: str) -> MeasuredBlock:
     fields = record["metadata"]
-    if "packed_shots" not in record:  # a bound circuit names its one setting
-        fields = {**fields, **{name: [fields[name]] for name in FIELDS}}
-    return decode_settings(fields, states)
-
-
-def _shots(record: Mapping[str, Any], num_qubits: int) -> Shots:
     if "packed_shots" in record:
-        return Shots.from_packed(record["packed_shots"])
-    counts = record["counts"]
+        settings = decode_settings(fields, states)
+        shots = Shots.from_packed(record["packed_shots"])
+    else:  # a bound circuit names its one setting
+        settings = decode_settings({**fields, **{name: [fields[name]] for name in FIELDS}}, states)
+        shots = _from_counts(record["counts"], settings.num_qubits)
+    times = np.asarray(fields.get("times", np.zeros(len(settings))))
+    origin = record.get("job_id"), fields.get("started", ""), fields.get("calibration")
+    return MeasuredBlock(settings, shots, times, *origin)
+
+
+def _from_counts(counts: Mapping[str, int], num_qubits: int) -> Shots:
     width = -(-num_qubits // 8)
     packed = b"".join(int(key.replace(" ", ""), 2).to_bytes(width, "little") for key in counts)
     return Shots(

@@ -1,64 +1,72 @@
 """An experiment's design in a run folder, and its settings in a config."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
 
 from ..archive import from_text, refusing_damage, to_text
-from ..channels.profile_storage import decode_edges, decode_layer, encode_layer
+from ..execution import Destination
+from ..execution.conditions import Conditions
 from ..execution.folder import Folder
-from ..numerics.graph import Sites
+from ..execution.splitting import Workload
+from ..runs.design import LearningDesign
+from ..runs.items import Item, workload_of
 from ..tomography.data_storage import decode_settings, encode_settings
 from ..tomography.settings import Settings
 
 
-class Design(NamedTuple):
-    """The settings themselves are kept: a later NumPy or calibration would draw others."""
+class DrawnExperiment(NamedTuple):
+    """An experiment as the work of a run.
 
-    layers: list[QuantumCircuit]
-    physical_qubits: tuple[int, ...]
-    edges: list[Sites]
-    settings: Settings
+    Attributes:
+        options: The name of its class as ``"experiment"``, its shots, and the design options that
+            were given. They tell whether another experiment is the same.
+        max_settings: A limit on the settings of one job. The folder's plan keeps its effect.
+    """
+
+    design: LearningDesign
     options: dict[str, Any]
-    provenance: dict[str, Any]
+    max_settings: int | None = None
 
-    def has_layers(self, layers: Sequence[QuantumCircuit]) -> bool:
-        return self.layers == [decode_layer(encode_layer(layer)) for layer in layers]
+    def items(self, backend: BackendV2 | None) -> list[Item]:
+        return self.design.items(backend)
+
+    def check(self, destination: Destination) -> None:
+        layers, physical_qubits, _ = self.design.layer_set
+        conditions = Conditions(self.design.provenance)
+        conditions.check_sampler(destination.sampler, destination.backend)
+        conditions.check_gates(layers, physical_qubits, destination.backend)
+
+    def workload(self, items: Sequence[Item], destination: Destination) -> Workload:
+        backend, rep_delay = destination.backend, destination.rep_delay
+        return workload_of(items, backend, rep_delay, max_settings=self.max_settings)
 
     def write(self, folder: Folder) -> None:
-        fields = {
-            "layers": [encode_layer(layer) for layer in self.layers],
-            "physical_qubits": list(self.physical_qubits),
-            "edges": self.edges,
-            "states": self.settings.states,
-            "options": self.options,
-            "provenance": self.provenance,
-        }
-        folder.write("design", fields, encode_settings(self.settings))
+        fields, arrays = self.design.encode()
+        folder.write("design", fields | {"options": self.options}, arrays)
 
+    @classmethod
+    def read(cls, folder: Folder) -> DrawnExperiment | None:
+        if (saved := folder.read("design")) is None:
+            return None
+        fields, arrays = saved
+        with refusing_damage(folder.file("design")):
+            options = {**fields["options"], "experiment": fields["options"]["experiment"]}
+            design = LearningDesign.decode(fields, arrays, options["shots"])
+            if design.settings is None:
+                raise ValueError("it has no settings")
+            return cls(design, options)
 
-def read_design(folder: Folder) -> Design | None:
-    if (saved := folder.read("design")) is None:
+    @classmethod
+    def find(cls, path: object) -> DrawnExperiment | None:
+        """That at a path, which need not be a folder and is not made one."""
+        if isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path)):
+            return cls.read(Folder(path))
         return None
-    fields, arrays = saved
-    with refusing_damage(folder.file("design")):
-        options = fields["options"]
-        return Design(
-            [decode_layer(layer) for layer in fields["layers"]],
-            tuple(fields["physical_qubits"]),
-            decode_edges(fields, len(fields["physical_qubits"])),
-            decode_settings(arrays, fields["states"]),
-            {**options, "experiment": options["experiment"], "shots": options["shots"]},
-            dict(fields["provenance"]),
-        )
-
-
-def find_design(path: Any) -> Design | None:
-    """The design at a path, which need not be a folder and is not made one."""
-    is_folder = isinstance(path, str | os.PathLike) and os.path.isdir(os.path.expanduser(path))
-    return read_design(Folder(path)) if is_folder else None
 
 
 class KeptSettings(NamedTuple):
@@ -83,7 +91,7 @@ class KeptSettings(NamedTuple):
         return to_text("settings", fields, encode_settings(self.settings))
 
     @classmethod
-    def from_text(cls, text: str) -> "KeptSettings":
+    def from_text(cls, text: str) -> KeptSettings:
         fields, arrays = from_text(text, "settings")
         with refusing_damage("The JSON value"):
             settings = decode_settings(arrays, fields["states"])

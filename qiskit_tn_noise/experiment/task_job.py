@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from qiskit.providers import JobStatus
@@ -11,10 +11,10 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit_experiments.framework import ExperimentData
 
 from ..execution.outage import LOG
-from ..execution.run import Run, failure_of
 from ..execution.task import Task, wait_for
-from ..tomography.settings import Settings
-from .records import task_records
+from ..runs.gathering import measured_blocks
+from ..runs.run import Run, failure_of
+from .records import swept_record
 
 
 class TaskJob:
@@ -23,10 +23,9 @@ class TaskJob:
     A failed job gives an empty result, so that the other jobs' shots are still analysed.
     """
 
-    def __init__(self, run: Run, task: Task, blocks: Sequence[Settings]) -> None:
+    def __init__(self, run: Run, task: Task) -> None:
         self.run = run
         self._task = task
-        self._blocks = blocks
 
     def job_id(self) -> str:
         return self._task.job_id
@@ -45,9 +44,11 @@ class TaskJob:
 
     def result(self) -> Result:
         wait_for([self._task])
-        if self._task.error is not None and self._task.outstanding:
-            # The framework lists only failed jobs in its errors(), and this one may be queued.
+        if self._task.error is not None and self._task.last_status != "ERROR":
+            # The framework lists only failed jobs in its errors(), not queued or cancelled ones.
             LOG.warning("No longer waiting: %s", self.error_message())
+        blocks = [item.settings for item in self.run.items]
+        records = map(swept_record, measured_blocks(self._task.pieces, blocks, self._task.shots))
         results = [
             ExperimentResult(
                 shots=record["packed_shots"].shape[1],
@@ -55,7 +56,7 @@ class TaskJob:
                 data=ExperimentResultData(packed_shots=record["packed_shots"]),
                 header={"metadata": record["metadata"]},
             )
-            for record in task_records(self._task, self._blocks)
+            for record in records
         ]
         return Result(job_id=self.job_id(), success=True, results=results)
 

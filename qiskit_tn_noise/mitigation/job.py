@@ -13,8 +13,8 @@ from qiskit.primitives import PrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from ..errors import TNNoiseError
-from ..execution import Run
 from ..execution.background import Background, wait_limit
+from ..runs import Run
 from .resuming.ledger import Claim
 
 
@@ -74,7 +74,8 @@ class EstimatorJob(PrimitiveJob):
 
     def _cancellation(self) -> JobCancelled:
         assert self._run is not None
-        error = JobCancelled("The job was cancelled.")
+        causes = self._run.causes()
+        error = JobCancelled("The job was cancelled" + (f" ({causes})." if causes else "."))
         self._run.note(error)
         return error
 

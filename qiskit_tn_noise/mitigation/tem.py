@@ -2,48 +2,35 @@
 
 from __future__ import annotations
 
-import copy
-import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
-from functools import cached_property
-from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
-from ..archive import refusing_damage
 from ..channels.profile import NoiseProfile
-from ..errors import TNNoiseError, TNNoiseWarning, require_executor, require_integer
-from ..execution import check_provenance, device_seconds
-from ..execution.conditions import Conditions
-from ..execution.cost import Pub
-from ..execution.samplers import backend_of
-from ..numerics.unitaries import transfer_matrices
+from ..errors import TNNoiseError
+from ..execution.provenance import check_provenance
+from ..execution.samplers import Mode, backend_of
+from ..runs.items import workload_of
 from ..tomography.shots import Shots
-from ..transpiler import LayeredCircuit, Template
-from ..version_1.cut.cutting_v1 import cut_circuit as cut_as_version_1
-from .analysis import evaluation
+from . import doubts, labels
+from .analysis.evaluation import evaluate
+from .compiled import CompiledCircuit
 from .inputs import user_results
-from .inputs.options import Options
-from .inputs.request import PubTypeError, PubValueError, Request, coerce_pub
-from .measurement.plan import Plan, angles_to_run
-from .observable.circuit_noise import CircuitNoise
-from .observable.fixed_cut import FixedCut
-from .observable.maps import Maps
-from .planner import Forecast, Goal, make_plan
+from .inputs.options import Options, check_arguments, require_noise
+from .inputs.request import Request, coerce_pub
+from .measurement.plan import Plan
+from .pipeline.compiling import CompiledPub, goal_of
+from .pipeline.planning import cost_of
+from .pipeline.reach import has_many_values, least_costs, require_in_reach
+from .planner import Forecast, make_plan
 from .result import Cost, TEMResult
+from .resuming.migration import version_1_cut
 
-# As in Qiskit's and Runtime's estimators.
-DEFAULT_PRECISION = 1 / 64
-# A plan counts its shots in 64 bits.
-_MOST_SHOTS = 1e18
-PLAN_KEY = "qiskit_tn_noise_plan"
-# Far above rounding, and far below what another gate changes.
-CHECKSUM_TOLERANCE = 1e-6
 OTHER_CIRCUIT = (
     "The result is from the pubs() of another circuit, or of one cut into other layers. "
     "Build TEM with the circuit and layers that it was planned for."
@@ -95,7 +82,7 @@ class TEM:
         circuit: QuantumCircuit,
         noise: NoiseProfile,
         *,
-        backend: Any = None,
+        backend: Mode = None,
         twirl: bool | None = None,
         method: str = Options.method,
         max_bond: int = Options.max_bond,
@@ -121,39 +108,31 @@ class TEM:
         )
         require_noise(noise)
         check_arguments(seed, executor)
-        backend = backend_of(backend)
-        check_noise(noise, backend)
-        self._set_up(circuit, Maps(circuit, noise, options, backend, executor), backend, seed)
-
-    @classmethod
-    def _for_estimator(
-        cls,
-        circuit: QuantumCircuit,
-        noise: NoiseProfile,
-        backend: Any,
-        options: Mapping[str, Any],
-        cut: FixedCut | None = None,
-    ) -> TEM:
-        """From arguments that the estimator has checked, and perhaps with a cut that it stored."""
-        rest = dict(options)
-        executor = rest.pop("executor")
-        if cut is None:
-            maps = Maps(circuit, noise, Options(**rest), backend, executor)
-        else:
-            maps = _maps_of_cut(cut, noise, Options(**rest), executor)
-        tem = cls.__new__(cls)
-        tem._set_up(circuit, maps, backend, None)
-        return tem
-
-    def _set_up(self, circuit: QuantumCircuit, maps: Maps, backend: Any, seed: Any) -> None:
-        self._circuit = circuit.copy()
-        self._maps = maps
-        self._options = maps.options
-        self._backend, self._chain = backend, maps.profile.physical_qubits
-        self._conditions = Conditions(maps.profile.metadata)
+        device = backend_of(backend)
+        if device is not None:
+            check_provenance(noise, device)
+        doubts.warn_of([doubts.of_given_fit(noise)])
+        self._compiled = CompiledCircuit(circuit, noise, device, options, executor)
+        self._compiled.conditions.check_sampler(None, device)
         self._rng = np.random.default_rng(seed)
+        # The observables and the plan of each call of pubs(), for a sampler that drops metadata.
         self._planned: list[tuple[list[bytes], Plan]] = []
-        self._warned: set[str] = set()
+        self._warned: doubts.Doubts = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments, and not what was computed from them."""
+        own = self._compiled
+        arguments = own.circuit, own.noise, own.backend, own.options, own.executor
+        return {"arguments": arguments, "_rng": self._rng, "_planned": self._planned}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (arguments := state.get("arguments")) is None:  # an earlier release kept everything
+            maps = state["_maps"]
+            arguments = state["_circuit"], maps.profile, state["_backend"], maps.options
+        self._compiled = CompiledCircuit(*arguments)
+        self._rng = state["_rng"]
+        self._planned = state["_planned"]
+        self._warned = {}
 
     def pubs(
         self,
@@ -174,12 +153,19 @@ class TEM:
         Raises:
             TNNoiseError: If the run would pass ``max_overhead`` or ``max_shots``.
         """
+        compiled = self._compiled
         request = self._request(observables, parameter_values)
-        plan = self._accept(make_plan(self._maps, request, goal_of(precision, shots)))
+        goal = goal_of(precision, shots)
+        require_in_reach([CompiledPub(compiled, request, goal, {})], None)
+        forecast = make_plan(compiled.maps, request, goal)
+        if refusal := forecast.refusal(compiled.options):
+            raise TNNoiseError(refusal)
+        self._warned |= self._warn_of(request, forecast)
+        plan = forecast.plan
         self._planned.append(([each.key for each in request.observables], plan))
-        circuit = self._template.circuit.copy()
-        circuit.metadata = self._label(plan)
-        return [SamplerPub.coerce((circuit, self._angles(plan, self._rng), plan.shots))]
+        circuit = compiled.template.circuit.copy()
+        circuit.metadata = labels.label(compiled, plan)
+        return [SamplerPub.coerce((circuit, compiled.draw_angles(plan, self._rng), plan.shots))]
 
     def dry_run(
         self,
@@ -189,12 +175,17 @@ class TEM:
         precision: float | None = None,
         shots: int | None = None,
     ) -> Cost:
-        """Predict the shots, device time, overhead and memory of :meth:`pubs`."""
+        """Predict the shots, device time, overhead and memory of :meth:`pubs`, and its warnings."""
+        compiled = self._compiled
         request = self._request(observables, parameter_values)
-        forecast = make_plan(self._maps, request, goal_of(precision, shots))
-        pub = self._blank_pub(forecast.plan)
-        seconds = device_seconds([pub], self._backend, self._conditions.rep_delay)
-        return self._cost(forecast, forecast.plan.shots, seconds)
+        pub = CompiledPub(compiled, request, goal_of(precision, shots), {})
+        if has_many_values([pub]) and (least := least_costs([pub], None)):
+            return least[0]
+        forecast = make_plan(compiled.maps, request, pub.goal)
+        self._warn_of(request, forecast)
+        item = compiled.blank_item(forecast.plan)
+        price = workload_of([item], compiled.backend, compiled.conditions.rep_delay).price()
+        return cost_of(forecast, compiled.options, forecast.plan.shots, price.seconds)
 
     def mitigate(
         self,
@@ -218,8 +209,9 @@ class TEM:
         Returns:
             A ``PubResult`` with ``data.evs`` and ``data.stds``, and the error budget as metadata.
         """
-        registers, metadata = user_results.read_result(result, self._circuit)
-        self._conditions.check_result(result, self._backend)
+        compiled = self._compiled
+        registers, metadata = user_results.read_result(result, compiled.circuit)
+        compiled.conditions.check_result(result, compiled.backend)
         plan = self._find_plan(registers, metadata, observables) if basis is None else None
         if plan is not None:
             request = self._request(observables, plan.values)
@@ -227,125 +219,65 @@ class TEM:
                 self._request(observables, parameter_values).values, plan.values
             ):
                 raise TNNoiseError("These shots ran with other parameter values. Leave them out.")
-            tem = self._as_planned(request, plan, metadata)
-            return tem._evaluate(request, plan, user_results.planned_shots(*registers.values()))
+            shots = user_results.planned_shots(*registers.values())
+            return self._evaluate(self._as_planned(request, plan, metadata), request, plan, shots)
+
         request = self._request(observables, parameter_values)
         found = next(iter(registers.values()))
-        if PLAN_KEY in metadata or found.size != len(request.points):
+        if labels.PLAN_KEY in metadata or found.size != len(request.points):
             raise TNNoiseError(
                 f"The result has {found.size} settings for {len(request.points)} sets of parameter "
                 "values. Pass the unchanged result of this TEM's pubs(), without basis=, or that "
                 "of the circuit itself with the values it ran with."
             )
-        self._check_gates(self._backend)
-        measurements = self._maps.layered.measurements
-        shots, read = user_results.user_shots(registers, self._circuit, measurements, self._chain)
-        fixed = user_results.parse_fixed_basis(basis, self._circuit.num_qubits, self._chain) * read
+        compiled.check_gates(compiled.backend)
+        circuit = compiled.circuit
+        qubits = compiled.noise.physical_qubits
+        shots, read = user_results.user_shots(registers, circuit, compiled.cut.measurements, qubits)
+        fixed = user_results.parse_fixed_basis(basis, circuit.num_qubits, qubits) * read
         bases = [fixed[None]] * found.size
         repeats = [np.ones(1, dtype=int)] * found.size
-        plan = Plan(request.values, bases, repeats, found.num_shots, bool(self._options.twirl))
-        return self._evaluate(request, plan, shots, fixed)
+        plan = Plan(request.values, bases, repeats, found.num_shots, bool(compiled.options.twirl))
+        return self._evaluate(compiled, request, plan, shots, fixed)
 
     def _request(self, observables: Any, parameter_values: Any) -> Request:
-        return Request.of(coerce_pub((self._circuit, observables, parameter_values)), self._chain)
+        pub = coerce_pub((self._compiled.circuit, observables, parameter_values))
+        return Request.of(pub, self._compiled.noise.physical_qubits)
 
-    @cached_property
-    def _template(self) -> Template:
-        self._check_gates(self._backend)
-        layered = self._maps.layered
-        layers = layered.layers
-        if self._backend is None:
-            layers = [self._conditions.as_run(layer) for layer in layers]
-        return Template([layers[i] for i in layered.sequence], self._chain, self._backend)
+    def _doubts_of(self, request: Request) -> doubts.Doubts:
+        compiled = self._compiled
+        return doubts.of_measurements(compiled.circuit, request, compiled.noise.physical_qubits)
 
-    def _check_gates(self, backend: Any) -> None:
-        """Refuse a backend that would not run the layers whose noise is used as they once ran."""
-        layers = self._maps.profile.layers
-        known = self._maps.layered.known
-        if None not in known:  # an assembled layer may draw on any of them
-            layers = [layers[cast(int, index)] for index in known]
-        self._conditions.check_gates(layers, self._chain, backend)
-
-    def _accept(self, forecast: Forecast) -> Plan:
-        """A plan within the limits. What will spoil its result is said before shots are spent."""
-        if refusal := forecast.refusal(self._options):
-            raise TNNoiseError(refusal)
-        self._warn(evaluation.assembled(self._maps))
-        if not forecast.settled:
-            self._warn({"truncation": evaluation.unsettled(self._options)})
-        if forecast.bias > 2 * forecast.precision:
-            self._warn({"unmeasured": evaluation.unmeasured(forecast.bias)})
-        return forecast.plan
-
-    def _angles(self, plan: Plan, rng: np.random.Generator) -> np.ndarray:
-        """The template's parameter values for every setting of a plan."""
-        sheets = self._maps.layered.sheets(plan.values)
-        noise = self._maps.noise(plan.twirled)
-        points = zip(sheets.reshape(-1, *sheets.shape[-4:]), plan.bases, plan.repeats, strict=True)
-        return np.concatenate(
-            [angles_to_run(self._template, *point, noise, rng) for point in points]
-        )
-
-    def _blank_pub(self, plan: Plan) -> Pub:
-        """A plan's PUB without its angles, which have no bearing on its cost."""
-        return self._template.circuit, np.empty((plan.num_settings, 0)), plan.shots
-
-    def _cost(self, forecast: Forecast, setting_shots: int, seconds: float) -> Cost:
-        plan = forecast.plan
-        return Cost(
-            plan.num_settings * setting_shots,
-            plan.num_settings,
-            seconds,
-            forecast.overhead,
-            forecast.memory_bytes,
-            plan.twirled,
-            forecast.bias,
-            forecast.refusal(self._options),
-        )
+    def _warn_of(self, request: Request, forecast: Forecast) -> doubts.Doubts:
+        """Say what will spoil a plan's result, before shots are spent."""
+        found = self._doubts_of(request) | doubts.of_upload(self._compiled) | forecast.warnings
+        doubts.warn_of([found], [self._warned])
+        return found
 
     def _evaluate(
-        self, request: Request, plan: Plan, shots: Shots, basis: np.ndarray | None = None
+        self,
+        compiled: CompiledCircuit,
+        request: Request,
+        plan: Plan,
+        shots: Shots,
+        basis: np.ndarray | None = None,
     ) -> TEMResult:
-        result, doubts = evaluation.evaluate(self._maps, request, plan, shots, basis)
-        self._warn(doubts)
-        self._warned.clear()
-        result.metadata["circuit_metadata"] = self._circuit.metadata
+        result, found = evaluate(compiled.maps, request, plan, shots, basis)
+        own = self._doubts_of(request)
+        result.metadata["notes"] += own.values()
+        result.metadata["circuit_metadata"] = compiled.circuit.metadata
+        doubts.warn_of([own | found], [self._warned])
+        self._warned = {}
         return result
 
-    def _warn(self, doubts: Mapping[str, str]) -> None:
-        for kind in doubts.keys() - self._warned:
-            self._warned.add(kind)
-            warnings.warn(doubts[kind], TNNoiseWarning, stacklevel=4)
-
-    def _label(self, plan: Plan) -> dict[str, Any]:
-        return {PLAN_KEY: {**plan.to_dict(), "checksum": self._checksum(plan)}}
-
-    def _checksum(self, plan: Plan) -> float:
-        """A number that tells this circuit from another, and is safe against rounding."""
-        noise = self._maps.plain
-        gates = [sites[0] + ptm for layer in noise.sequence for sites, ptm in noise.gates[layer]]
-        entries = [
-            transfer_matrices(self._maps.layered.sheets(plan.values)),
-            np.array(self._chain),
-            *gates,
-        ]
-        flat = np.concatenate([np.ravel(part) for part in entries])
-        return float(flat @ np.cos(np.arange(len(flat)) ** 1.5))
-
-    def _as_planned(self, request: Request, plan: Plan, metadata: Mapping) -> TEM:
-        """This TEM, or one with the cut of version 1 if the shots ran with that cut."""
-        if PLAN_KEY not in metadata:
-            return self
-        with refusing_damage("The plan in the result's metadata"):
-            checksum = float(metadata[PLAN_KEY]["checksum"])
-        if abs(self._checksum(plan) - checksum) <= CHECKSUM_TOLERANCE:
-            return self
-        noise = self._maps.profile
-        earlier = copy.copy(self)
-        cut = cut_as_version_1(self._circuit, self._chain, noise.layers, self._backend)
-        fixed = FixedCut.of(cut, request.points)
-        earlier._maps = _maps_of_cut(fixed, noise, self._options, self._maps.executor)
-        if abs(earlier._checksum(plan) - checksum) <= CHECKSUM_TOLERANCE:
+    def _as_planned(self, request: Request, plan: Plan, metadata: Mapping) -> CompiledCircuit:
+        """The circuit as it was cut for these shots, which may have been by version 1."""
+        compiled = self._compiled
+        if labels.PLAN_KEY not in metadata or labels.is_label_of(compiled, plan, metadata):
+            return compiled
+        _, cut = version_1_cut(compiled.circuit, compiled.noise, compiled.backend, request.points)
+        earlier = compiled.with_noise(compiled.noise, cut)
+        if labels.is_label_of(earlier, plan, metadata):
             return earlier
         raise TNNoiseError(OTHER_CIRCUIT)
 
@@ -357,12 +289,11 @@ class TEM:
 
         def fits(plan: Plan) -> bool:
             shape = (bits.shape, bits.num_bits)
-            return not others and shape == ((plan.num_settings,), len(self._chain))
+            return not others and shape == ((plan.num_settings,), self._compiled.noise.num_qubits)
 
-        if PLAN_KEY in metadata:
-            with refusing_damage("The plan in the result's metadata"):
-                plan = Plan.from_dict(metadata[PLAN_KEY])
-            if not fits(plan) or plan.values.shape[-1] != self._circuit.num_parameters:
+        if labels.PLAN_KEY in metadata:
+            plan = labels.plan_in(metadata)
+            if not fits(plan) or plan.values.shape[-1] != self._compiled.circuit.num_parameters:
                 raise TNNoiseError(OTHER_CIRCUIT)
             return plan
         fitting = [(keys, plan) for keys, plan in self._planned if fits(plan)]
@@ -378,48 +309,3 @@ class TEM:
                 "result. Use a new TEM for each call."
             )
         return plans[-1] if plans else None
-
-
-def _maps_of_cut(
-    cut: FixedCut, noise: NoiseProfile, options: Options, executor: Executor | None
-) -> Maps:
-    maps = Maps(QuantumCircuit(max(noise.physical_qubits) + 1), noise, options, None, executor)
-    maps.layered = cast(LayeredCircuit, cut)
-    maps.plain = CircuitNoise.of(maps.layered, noise)
-    return maps
-
-
-def check_noise(noise: NoiseProfile, backend: Any) -> None:
-    """Refuse a profile that is not the backend's, and warn of one that is old or fits badly."""
-    if backend is not None:
-        check_provenance(noise, backend)
-    if noise.report is not None and noise.report.quality == "bad":
-        warnings.warn(evaluation.BAD_FIT, TNNoiseWarning, stacklevel=3)
-
-
-def goal_of(precision: float | None, shots: int | None = None) -> Goal:
-    if shots is not None:
-        if precision is not None:
-            raise TNNoiseError("Give precision or shots, not both.")
-        return Goal(None, require_integer("shots", shots, maximum=_MOST_SHOTS))
-    if precision is None:
-        return Goal(DEFAULT_PRECISION)
-    if isinstance(precision, bool) or not isinstance(precision, Real):
-        raise PubTypeError(f"precision must be a positive number, not {precision!r}.")
-    if not 1e-9 < float(precision) < np.inf:
-        raise PubValueError(f"precision must be a positive number above 1e-9, not {precision!r}.")
-    return Goal(float(precision))
-
-
-def require_noise(noise: Any) -> None:
-    if not isinstance(noise, NoiseProfile):
-        raise TNNoiseError(
-            f"noise must be a NoiseProfile, not {type(noise).__name__}. "
-            "Get one from learn_noise() or NoiseProfile.load()."
-        )
-
-
-def check_arguments(seed: Any, executor: Any) -> None:
-    if seed is not None and not isinstance(seed, np.random.Generator):
-        require_integer("seed", seed, 0)
-    require_executor(executor)

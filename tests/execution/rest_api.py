@@ -4,6 +4,7 @@ Requests are answered before they reach a socket. Jobs are decoded and their res
 the service's own schemas, and they run on Aer.
 """
 
+import copy
 import json
 import threading
 import time
@@ -102,6 +103,8 @@ class Api:
         chunk_timing: From the number of bindings of each PUB, the chunks that a job reports.
         listing_delay: The seconds before a search finds a new job.
         shows_inputs: Whether a job that is not private tells what it runs.
+        usage: What the instances report of their device time.
+        reasons: By a job's number, what the service says of its end.
         refusals: The HTTP status of every submission that was turned down.
     """
 
@@ -119,9 +122,12 @@ class Api:
         self.before = self.after = lambda method, path: None
         self.listing_delay = 0.0
         self.shows_inputs = True
+        self.usage = {}
+        self.reasons = {}
         self.refusals = []
         self.sessions = {}
         self._epoch = datetime.now(UTC)
+        self._history = []
         self._lock = threading.RLock()
 
     def install(self, patch=setattr):
@@ -185,11 +191,11 @@ class Api:
             case "GET", ["backends", name, "configuration"]:
                 return 200, self.device.configuration(name)
             case "GET", ["backends", name, "properties"]:
-                return 200, self.device.properties(name)
+                return 200, self._device_at(request.get("params") or {}).properties(name)
             case "GET", ["backends", _, "status"]:
                 return 200, {"state": True, "status": "active", "length_queue": 0}
             case "GET", ["instances", "usage"]:
-                return 200, {}
+                return 200, dict(self.usage)
             case "POST", ["sessions"]:
                 name = f"session{len(self.sessions)}"
                 self.sessions[name] = {**request["json"], "id": name, "accepting_jobs": True}
@@ -205,6 +211,20 @@ class Api:
                 own = [job for job in self.jobs if (job.id, job.instance) == (name, instance)]
                 return self._act(own[0], action, request) if own else (404, {})
         raise AssertionError(f"The API has no {method} {parts}.")
+
+    def recalibrate(self, gate_noise):
+        """From now on the device has other noise, and reports it."""
+        self._history.append((self.clock.now, copy.copy(self.device)))
+        self.device.gate_noise = self.device.reported_error = gate_noise
+
+    def _device_at(self, filters):
+        if "updated_before" not in filters:
+            return self.device
+        asked = datetime.fromisoformat(filters["updated_before"])
+        return self._device_when((asked - self._epoch).total_seconds())
+
+    def _device_when(self, seconds):
+        return next((own for until, own in self._history if seconds < until), self.device)
 
     def _create(self, instance, payload):
         number, now = len(self.jobs), self.clock.now
@@ -234,6 +254,8 @@ class Api:
         state = {"status": self.status(job)}
         if state["status"] == "Failed":
             state["reason"] = "The fridge warmed up."
+        if state["status"] in ("Failed", "Cancelled"):
+            state |= self.reasons.get(self.jobs.index(job), {})
         return {
             "id": job.id,
             "backend": job.payload["backend"],
@@ -270,7 +292,7 @@ class Api:
 
     def _result(self, job):
         program, sent = job.program, job.payload["params"]["quantum_program"]
-        sampler = LocalSampler(self.device.simulator(), seed=self.jobs.index(job))
+        sampler = LocalSampler(self._device_when(job.starts).simulator(), seed=self.jobs.index(job))
         pubs = [(item.circuit, item.circuit_arguments) for item in program.items]
         entries = []
         for entry in sampler.run(pubs, shots=program.shots).result():

@@ -7,7 +7,7 @@ from execution.rest_api import Api
 from execution.rest_device import DEFAULT_REP_DELAY
 from execution.running import assert_cosine, cosine_pub, cz_layer, no_noise
 from qiskit import QuantumCircuit
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.executor_sampler import SamplerV2
 
 from qiskit_tn_noise import (
     TEM,
@@ -46,8 +46,7 @@ def sampler_with(backend, rep_delay):
 
 def as_if_learned(backend, sampler=None):
     noise = no_noise()
-    record = record_conditions(noise.layers, [0, 1], backend, sampler or SamplerV2(backend))
-    noise.metadata = provenance(backend, [0, 1]) | record
+    noise.metadata = provenance(noise.frozen_layers, [0, 1], backend, sampler or SamplerV2(backend))
     return noise
 
 
@@ -89,7 +88,7 @@ def test_a_layer_that_was_built_from_cz_is_not_run_as_rzz(api):
     layer = QuantumCircuit(2)
     layer.rzz(0.3, 0, 1)
     noise = NoiseProfile(layer, no_noise().channels)
-    noise.metadata = record_conditions([layer], [0, 1], api.backend(), None)
+    noise.metadata = record_conditions(noise.frozen_layers, [0, 1], api.backend(), None)
     with pytest.raises(TNNoiseError, match="use_fractional_gates=False"):
         TEMEstimator(api.backend(use_fractional_gates=True), noise).run([(rzz_steps(), "XX")])
     (pub,) = TEM(rzz_steps(), noise).pubs("XX")
@@ -155,13 +154,14 @@ def test_a_folder_does_not_lend_its_shots_to_noise_with_another_rep_delay(api, t
 def test_a_resumed_experiment_keeps_its_rep_delay(api, tmp_path):
     backend = api.backend()
     experiment = LayerTomography(cz_layer(), backend, num_settings=8, depths=(0, 1))
+    experiment.set_experiment_options(max_circuits=10)
     api.fates[0] = "Failed"
     options = {"shots": 2, "analysis": None, "folder": tmp_path / "run"}
     experiment.run(sampler=sampler_with(backend, REP_DELAY), **options).block_for_results()
-    with pytest.raises(TNNoiseError, match="rep_delay"):
-        experiment.run(sampler=SamplerV2(backend), **options)
+    refused = experiment.run(sampler=SamplerV2(backend), **options).block_for_results()
+    assert "rep_delay" in refused.errors() and len(api.jobs) == 2
     experiment.run(**options).block_for_results()
-    assert [job.rep_delay for job in api.jobs] == [REP_DELAY] * 2
+    assert [job.rep_delay for job in api.jobs] == [REP_DELAY] * 3
 
 
 def test_a_recalibration_is_seen_through_an_old_backend_object(api):
@@ -183,7 +183,7 @@ def test_merged_data_keeps_how_each_layer_ran_and_refuses_other_conditions(api):
         record = {"preparation": "00", "basis": "ZZ", "counts": {"00": 5}}
         data = TomographyData.from_counts(layer, [record])
         data.metadata = record_conditions(
-            [layer], [0, 1], backend, sampler_with(backend, rep_delay)
+            data.frozen_layers, [0, 1], backend, sampler_with(backend, rep_delay)
         )
         return data
 

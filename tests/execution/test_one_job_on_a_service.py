@@ -10,7 +10,7 @@ from execution.running import assert_cosine, cosine_pub, cz_layer
 
 from qiskit_tn_noise import LayerTomography, TEMEstimator, TNNoiseError
 from qiskit_tn_noise.execution.timing import binding_times
-from qiskit_tn_noise.mitigation.learning import lesson
+from qiskit_tn_noise.mitigation.learning import design
 
 
 def test_a_call_is_one_job_that_another_process_fetches(api, tmp_path):
@@ -39,7 +39,7 @@ def test_a_call_is_one_job_that_another_process_fetches(api, tmp_path):
 def test_a_failed_fit_is_repeated_without_a_folder_and_without_a_new_job(api, monkeypatch):
     estimator = TEMEstimator(api.backend())
     with monkeypatch.context() as patch:
-        patch.setattr(lesson, "fit_local", lambda *_, **__: 1 / 0)
+        patch.setattr(design, "fit_local", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError):
             estimator.run([cosine_pub(1.0)]).result()
     assert_cosine(estimator.run([cosine_pub(1.0)]).result()[0], 1.0)
@@ -104,7 +104,7 @@ def test_data_is_in_the_order_in_which_its_chunks_ran(api, tmp_path):
     experiment = LayerTomography(
         cz_layer(), api.backend(), num_settings=120, depths=(0, 1, 8), seed=1
     )
-    blocks = experiment._program().blocks
+    blocks = list(experiment._design().blocks())
     results = experiment.run(folder=tmp_path / "run", shots=20).block_for_results()
     saved = LayerTomography.from_folder(tmp_path / "run").saved_data()
     for data in (results.artifacts("data").data, saved):

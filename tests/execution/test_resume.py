@@ -16,11 +16,13 @@ from execution.running import (
     cz_layer,
     no_noise,
     run_bits,
+    run_of,
     run_pubs,
 )
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import Batch, SamplerV2
+from qiskit_ibm_runtime import Batch
+from qiskit_ibm_runtime.executor_sampler import SamplerV2
 from reference import brick_layer
 
 from qiskit_tn_noise import (
@@ -31,7 +33,8 @@ from qiskit_tn_noise import (
     TomographyData,
     learn_noise,
 )
-from qiskit_tn_noise.execution import Run, cost, folder_seed, resolve
+from qiskit_tn_noise.execution import resolve, splitting
+from qiskit_tn_noise.execution.folder import folder_seed
 from qiskit_tn_noise.experiment import analysis
 from qiskit_tn_noise.experiment.records import read_records
 
@@ -39,7 +42,7 @@ from qiskit_tn_noise.experiment.records import read_records
 @pytest.fixture
 def run(api, tmp_path, monkeypatch):
     """Runs three jobs in one folder, each time as a new process would."""
-    monkeypatch.setattr(cost, "MAX_EXECUTIONS", 4 * SHOTS)
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 4 * SHOTS)
     return lambda: run_bits(api.backend(), tmp_path / "run")
 
 
@@ -82,7 +85,7 @@ def test_damaged_shots_are_fetched_again(api, run, tmp_path):
 
 
 def test_jobs_that_cannot_be_found_are_not_repeated(api, run, tmp_path):
-    Run(bit_pubs(), *resolve(api.backend()), folder=tmp_path / "run").submit()
+    run_of(bit_pubs(), *resolve(api.backend()), folder=tmp_path / "run").submit()
     api.jobs.clear()
     with pytest.raises(TNNoiseError, match="Cannot tell what became of job job0"):
         run()
@@ -106,7 +109,7 @@ def test_an_interrupt_names_a_folder_that_resumes(api, tmp_path, monkeypatch):
         if method == "POST" and len(api.jobs) == 2:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(cost, "MAX_EXECUTIONS", 1000)
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 1000)
     api.after = interrupt
     options = {"num_settings": 24, "depths": (1,), "shots": 100}
     with pytest.raises(KeyboardInterrupt) as caught:
@@ -278,7 +281,7 @@ def test_settings_are_stored_in_the_order_that_they_ran(api):
 
 
 def test_learning_goes_on_with_part_of_the_data_and_resumes(api, tmp_path, monkeypatch):
-    monkeypatch.setattr(cost, "MAX_EXECUTIONS", 2000)
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 2000)
     options = {"num_settings": 48, "depths": (0, 1), "shots": 100, "folder": tmp_path / "run"}
     backend = api.backend()
     api.fates[1] = "Failed"

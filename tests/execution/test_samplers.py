@@ -12,15 +12,15 @@ from qiskit.quantum_info import random_unitary
 from qiskit.transpiler import InstructionProperties
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, pauli_error
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime.executor_sampler import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeGuadalupeV2, FakeManilaV2
 from reference import brick_layer
 from scipy.stats import chi2_contingency
 
 from qiskit_tn_noise import Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
-from qiskit_tn_noise.execution import check_provenance, device_seconds, resolve
-from qiskit_tn_noise.execution.cost import split_jobs
-from qiskit_tn_noise.execution.provenance import provenance
+from qiskit_tn_noise.execution import resolve
+from qiskit_tn_noise.execution.provenance import check_provenance, provenance
+from qiskit_tn_noise.execution.splitting import Workload
 from qiskit_tn_noise.transpiler import Template
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / 2**0.5
@@ -136,6 +136,10 @@ def test_samplers_that_change_the_circuits_are_refused(group, name, value):
             resolve(backend, given)
 
 
+def split_jobs(pubs, backend):
+    return Workload(pubs, backend).split().jobs
+
+
 def test_jobs_keep_to_the_limits():
     backend = FakeManilaV2()
     circuit = Template([], [0], backend).circuit
@@ -154,13 +158,13 @@ def test_jobs_keep_to_the_limits():
     slow.delay(10, unit="ms")
     pubs = [(Template([slow], [0], backend).circuit, np.zeros((2000, 6)), 1000)]
     assert len(split_jobs(pubs, backend)) == 3
-    assert device_seconds(pubs, backend) == pytest.approx(2e6 * 10.256e-3, rel=1e-3)
+    assert Workload(pubs, backend).price().seconds == pytest.approx(2e6 * 10.262e-3 + 12, rel=1e-4)
 
 
 def test_profiles_belong_to_one_backend_and_one_calibration(recwarn):
     backend = FakeManilaV2()
     profile = NoiseProfile(
-        brick_layer(2), Channel.from_local(2, []), metadata=provenance(backend, [0, 1])
+        brick_layer(2), Channel.from_local(2, []), metadata=provenance([], [0, 1], backend, None)
     )
     check_provenance(profile, FakeManilaV2())
     assert not [w for w in recwarn if w.category is TNNoiseWarning]
@@ -172,5 +176,5 @@ def test_profiles_belong_to_one_backend_and_one_calibration(recwarn):
     profile.metadata["time"] = (datetime.now(UTC) - timedelta(days=3)).isoformat()
     with pytest.warns(TNNoiseWarning, match="72 hours ago"):
         check_provenance(profile, FakeManilaV2())
-    profile.metadata = provenance(AerSimulator(method="density_matrix"), [0, 1])
+    profile.metadata = provenance([], [0, 1], AerSimulator(method="density_matrix"), None)
     check_provenance(profile, AerSimulator())

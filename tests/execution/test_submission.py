@@ -16,11 +16,14 @@ from execution.running import (
     cz_layer,
     no_noise,
     run_bits,
+    run_of,
 )
-from qiskit_ibm_runtime import Batch, SamplerV2
+from qiskit_ibm_runtime import Batch
+from qiskit_ibm_runtime.executor_sampler import SamplerV2
 
 from qiskit_tn_noise import TEM, LayerTomography, TEMEstimator, TNNoiseError
-from qiskit_tn_noise.execution import Run, cost, resolve
+from qiskit_tn_noise.execution import resolve, splitting
+from qiskit_tn_noise.runs import Role
 
 SUBMISSION = ("POST", "/jobs")
 
@@ -58,7 +61,7 @@ def test_pubs_with_unequal_shots_share_a_job(api):
     assert sum(taken) == job.settings * job.program.shots
     alone = [estimator.dry_run([pub])[0].shots for pub in pubs]
     assert all(np.greater_equal(taken, alone))
-    assert sum(taken) <= (1 + cost.MAX_SURPLUS) * sum(alone)
+    assert sum(taken) <= (1 + splitting.MAX_SURPLUS) * sum(alone)
     for (circuit, observable, *_), result, angle in zip(pubs, results, angles, strict=True):
         assert_cosine(result, angle)
         again = TEM(circuit, no_noise()).mitigate(result.samples, observable)
@@ -66,15 +69,15 @@ def test_pubs_with_unequal_shots_share_a_job(api):
 
 
 def test_a_setting_that_is_sent_several_times_keeps_its_shots(api):
-    run = Run(bit_pubs((3, 11)), *resolve(api.backend()), binding_shots=4)
+    run = run_of(bit_pubs((3, 11)), *resolve(api.backend()), binding_shots=4)
     run.submit()
     run.wait()
-    assert_bits(run.shots(), (4, 12))
+    assert_bits(run.shots(Role.CIRCUIT), (4, 12))
     assert [(job.settings, job.program.shots) for job in api.jobs] == [(6 + 18, 4)]
 
 
 def test_threads_keep_to_five_jobs_a_minute(api, monkeypatch):
-    monkeypatch.setattr(cost, "MAX_EXECUTIONS", 4 * SHOTS)
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 4 * SHOTS)
     sampler = tagged(api.backend(), 1)
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda _: run_bits(None, sampler=sampler), range(4)))
@@ -202,6 +205,6 @@ def test_a_job_that_the_users_time_limit_would_stop_is_not_paid_for(api):
     sampler = SamplerV2(api.backend())
     sampler.options.max_execution_time = 30
     experiment = LayerTomography(cz_layer(), num_settings=8, depths=(0, 1))
-    with pytest.raises(TNNoiseError, match=r"about 50 s.*max_execution_time=30"):
+    with pytest.raises(TNNoiseError, match=r"about 52.5 s.*max_execution_time=30"):
         experiment.run(sampler=sampler, shots=10_000)
     assert not api.jobs

@@ -14,8 +14,10 @@ class Changing(BaseSamplerV2):
     def __init__(self, backend):
         self.backend = backend
         self.jobs, self.depths, self.gates = [], [], set()
+        self.bindings = 0
 
     def run(self, pubs, *, shots=None):
+        self.bindings += sum(len(values) for _, values, _ in pubs)
         self.jobs.append(sum(len(values) * own for _, values, own in pubs))
         self.depths.append({circuit.depth() for circuit, _, _ in pubs})
         for circuit, _, _ in pubs:

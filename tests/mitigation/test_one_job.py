@@ -21,9 +21,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_tn_noise import TEM, NoiseProfile, TEMEstimator, TNNoiseError, TNNoiseWarning, fit
-from qiskit_tn_noise.execution import cost
+from qiskit_tn_noise.execution import cost, splitting
 from qiskit_tn_noise.execution.local import LocalSampler
-from qiskit_tn_noise.mitigation.learning import lesson
+from qiskit_tn_noise.mitigation.learning import design
 from qiskit_tn_noise.simulation import TransmonSimulator
 
 pytestmark = pytest.mark.filterwarnings("error::qiskit_tn_noise.TNNoiseWarning")
@@ -59,7 +59,8 @@ def test_one_job_learns_and_mitigates_at_the_predicted_cost(device):
     assert learning == sum(cost.learning_shots for cost in costs)
     assert learning + sum(result.metadata["shots"] for result in results) == device.jobs[0]
     seconds = sum(cost.device_seconds for cost in costs)
-    assert seconds == pytest.approx(device.backend.clock + cost.JOB_OVERHEAD, rel=0.02)
+    loading = cost.JOB_OVERHEAD + cost.BINDING_SECONDS * device.bindings
+    assert seconds == pytest.approx(device.backend.clock + loading, rel=0.02)
     assert np.abs(z_scores(results, pubs)).max() < 3.5
     assert all(abs(result.metadata["evs_unmitigated"]) < 0.9 for result in results)
     model = max(result.metadata["error_budget"]["model"] for result in results)
@@ -276,7 +277,7 @@ def test_a_bad_argument_is_refused_by_name(options):
 
 
 def test_jobs_that_must_be_several_each_hold_a_share_of_everything(device, monkeypatch):
-    monkeypatch.setattr(cost, "MAX_EXECUTIONS", 20_000)
+    monkeypatch.setattr(splitting, "MAX_EXECUTIONS", 20_000)
     pubs = [brickwork(3, 8, 1)]
     results = estimator_on(device).run(pubs, precision=0.02).result()
     assert len(device.jobs) > 1 and max(device.jobs) <= 20_000
@@ -297,7 +298,7 @@ def test_a_new_process_replays_a_loop_and_goes_on(device, tmp_path, monkeypatch)
     before = loop(3)
     (tmp_path / "call-1" / "noise.npz").write_bytes(b"damaged")
     assert loop(3) == before and len(device.jobs) == 3
-    monkeypatch.setattr(lesson, "fit_local", None)
+    monkeypatch.setattr(design, "fit_local", None)
     assert loop(4)[:4] == before and len(device.jobs) == 4
     assert len(NoiseProfile.load(tmp_path / "call-3" / "noise.npz").layers) == 2
 
@@ -306,7 +307,7 @@ def test_the_shots_outlive_a_failed_fit(device, tmp_path, monkeypatch):
     pubs = [brickwork(3, 4, 1)]
     estimator = estimator_on(device, folder=tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(lesson, "fit_local", lambda *_, **__: 1 / 0)
+        patch.setattr(design, "fit_local", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError) as failure:
             estimator.run(pubs).result()
     assert estimator.noise is None

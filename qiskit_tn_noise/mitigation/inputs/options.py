@@ -7,7 +7,8 @@ from numbers import Real
 
 import numpy as np
 
-from ...errors import TNNoiseError, require_integer
+from ...channels.profile import NoiseProfile
+from ...errors import TNNoiseError, require_executor, require_integer
 
 METHODS = ("auto", "sparse", "mps", "mpo")
 
@@ -44,3 +45,17 @@ def require_flag(name: str, value: object) -> None:
 def require_positive(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, Real) or not float(value) > 0:
         raise TNNoiseError(f"{name} must be a positive number, not {value!r}.")
+
+
+def require_noise(noise: object) -> None:
+    if not isinstance(noise, NoiseProfile):
+        raise TNNoiseError(
+            f"noise must be a NoiseProfile, not {type(noise).__name__}. "
+            "Get one from learn_noise() or NoiseProfile.load()."
+        )
+
+
+def check_arguments(seed: object, executor: object) -> None:
+    if seed is not None and not isinstance(seed, np.random.Generator):
+        require_integer("seed", seed, 0)
+    require_executor(executor)

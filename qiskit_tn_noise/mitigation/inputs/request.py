@@ -52,8 +52,17 @@ class Request(NamedTuple):
     def points(self) -> np.ndarray:
         return self.values.reshape(int(np.prod(self.values.shape[:-1])), self.values.shape[-1])
 
+    def by_point(self) -> list[list[int]]:
+        """The observables that are wanted at each point."""
+        count = len(self.observables)
+        points, observables = np.divmod(
+            np.unique(self.point_of * count + self.observable_of), count
+        )
+        starts = np.searchsorted(points, np.arange(1, len(self.points)))
+        return [own.tolist() for own in np.split(observables, starts)]
+
     def at(self, point: int) -> list[int]:
-        """The observables that are wanted at a point."""
+        """The same for one point."""
         return np.unique(self.observable_of[self.point_of == point]).tolist()
 
 

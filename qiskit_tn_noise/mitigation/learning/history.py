@@ -4,35 +4,39 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from ...channels.profile import NoiseProfile
 
 
-class Stage:
+class Update:
     """The profile that one call gives. Later calls may build on it while its job is queued.
 
     Args:
-        parent: The stage that it builds on.
+        parent: The update that it builds on.
         expected: What later calls plan with until it is known.
 
     Attributes:
         profile: None until it is fitted.
+        path: The file that holds it, if any does.
     """
 
-    def __init__(self, parent: Stage | None, expected: NoiseProfile) -> None:
+    def __init__(self, parent: Update | None, expected: NoiseProfile) -> None:
         self.parent = parent
         self._expected = expected
         self.profile: NoiseProfile | None = None
+        self.path: Path | None = None
         self._ended = threading.Event()
 
     @classmethod
-    def known(cls, profile: NoiseProfile) -> Stage:
-        stage = cls(None, profile)
-        stage.succeed(profile)
-        return stage
+    def known(cls, profile: NoiseProfile) -> Update:
+        update = cls(None, profile)
+        update.succeed(profile)
+        return update
 
-    def succeed(self, profile: NoiseProfile) -> None:
+    def succeed(self, profile: NoiseProfile, path: Path | None = None) -> None:
+        self.path = path
         self.profile = self._expected = profile
         self.parent = None  # or a long loop would keep all its profiles
         self._ended.set()
@@ -41,60 +45,61 @@ class Stage:
         """Let later calls go on without it. It may still succeed, if its job is asked again."""
         self._ended.set()
 
-    def fitted(self, *, wait: bool = False) -> NoiseProfile | None:
-        """The newest profile that there is, or that there will be."""
-        for stage in self._lineage():
+    def fitted(self, *, wait: bool = False) -> Update | None:
+        """The newest update that has a profile, or that will have one."""
+        for update in self._lineage():
             if wait:
-                stage._ended.wait()
-            if stage.profile is not None:
-                return stage.profile
+                update._ended.wait()
+            if update.profile is not None:
+                return update
         return None
 
     def expected(self) -> NoiseProfile | None:
         """The newest profile that there is or may yet be."""
-        for stage in self._lineage():
-            if not stage._ended.is_set() or stage.profile is not None:
-                return stage._expected
+        for update in self._lineage():
+            if not update._ended.is_set() or update.profile is not None:
+                return update._expected
         return None
 
-    def _lineage(self) -> Iterable[Stage]:
-        stage: Stage | None = self
-        while stage is not None:
-            # Read first: a stage drops its parent when it succeeds.
-            parent = stage.parent
-            yield stage
-            stage = parent
+    def _lineage(self) -> Iterable[Update]:
+        update: Update | None = self
+        while update is not None:
+            # Read first: an update drops its parent when it succeeds.
+            parent = update.parent
+            yield update
+            update = parent
 
 
 class History:
-    """The newest stage for each set of qubits. A copy has the profiles that were fitted by then.
+    """The newest update for each set of qubits. A copy has the profiles that were fitted by then.
 
     Attributes:
         lock: Is held from :meth:`find` to :meth:`add`, so that two calls do not learn one layer.
     """
 
     def __init__(self, profiles: Iterable[NoiseProfile] = ()) -> None:
-        self._newest = [Stage.known(profile) for profile in profiles]
+        self._newest = [Update.known(profile) for profile in profiles]
         self.lock = threading.RLock()
 
     def find(
         self, serves: Callable[[NoiseProfile], bool]
-    ) -> tuple[Stage | None, NoiseProfile | None]:
-        """The stage last used whose expected profile passes a test, and that profile."""
-        for stage in reversed(self._newest):
-            if (profile := stage.expected()) is not None and serves(profile):
-                return stage, profile
+    ) -> tuple[Update | None, NoiseProfile | None]:
+        """The update last used whose expected profile passes a test, and that profile."""
+        for update in reversed(self._newest):
+            if (profile := update.expected()) is not None and serves(profile):
+                return update, profile
         return None, None
 
-    def add(self, parent: Stage | None, expected: NoiseProfile) -> Stage:
-        stage = Stage(parent, expected)
+    def add(self, parent: Update | None, expected: NoiseProfile) -> Update:
+        update = Update(parent, expected)
         kept = [own for own in self._newest if own is not parent and own.expected() is not None]
-        self._newest = [*kept, stage]
-        return stage
+        self._newest = [*kept, update]
+        return update
 
     def profiles(self) -> list[NoiseProfile]:
         """The fitted ones, with the one last used at the end."""
-        return [profile for stage in self._newest if (profile := stage.fitted()) is not None]
+        fitted = (update.fitted() for update in self._newest)
+        return [own.profile for own in fitted if own is not None and own.profile is not None]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return History, (self.profiles(),)

@@ -6,21 +6,17 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ...channels.profile import NoiseProfile
-from ...errors import TNNoiseError
+from ...layers import Cut
 from ...numerics.unitaries import transfer_matrices
 from ...progress import progress_bar
-from ...transpiler import LayeredCircuit, cut_circuit
-from ...transpiler.equivalents import in_learned_gates
 from ..inputs.options import Options
 from ..inputs.request import Request
 from .circuit_noise import CircuitNoise
-from .modified import Modified
+from .modified import ModifiedObservable
 from .noisy_circuit import NoisyCircuit
 
 # Up to this width a circuit and its state take little memory, and building them much of the time.
@@ -31,25 +27,19 @@ class Maps:
     """A circuit cut into a profile's layers, and the maps that undo their noise."""
 
     def __init__(
-        self,
-        circuit: QuantumCircuit,
-        profile: NoiseProfile,
-        options: Options,
-        backend: Any = None,
-        executor: Executor | None = None,
+        self, cut: Cut, profile: NoiseProfile, options: Options, executor: Executor | None = None
     ) -> None:
-        self.profile, self.options, self.executor = profile, options, executor
-        try:
-            self.layered, self.plain = _cut(circuit, profile, backend)
-        except TNNoiseError as refusal:
-            parts = in_learned_gates(circuit, profile.layers, profile.physical_qubits)
-            if parts is None:
-                raise
-            try:
-                self.layered, self.plain = _cut(parts, profile, backend)
-            except TNNoiseError:
-                raise refusal from None
-        self._known: dict[tuple, Modified] = {}
+        if not isinstance(cut, Cut):  # TRANSITION: this block
+            from ...transpiler import cut_circuit
+
+            known = profile.frozen_layers
+            cut = cut_circuit(cut, physical_qubits=profile.physical_qubits, known_layers=known)
+        self.cut = self.layered = cut  # TRANSITION: layered
+        self.profile = profile
+        self.options = options
+        self.executor = executor
+        self.plain = CircuitNoise.of(cut, profile)
+        self._known: dict[tuple, ModifiedObservable] = {}
         self._circuits: dict[tuple[bytes, bool], NoisyCircuit] = {}
 
     @cached_property
@@ -66,7 +56,7 @@ class Maps:
             options = (
                 self.options if self.executor is None else replace(self.options, progress=False)
             )
-            sheets = transfer_matrices(self.layered.sheets(values))
+            sheets = transfer_matrices(self.cut.sheets(values))
             circuit = NoisyCircuit(self.noise(twirled), sheets, options)
             if circuit.num_qubits <= _WIDEST_KEPT:
                 same_point = {k: own for k, own in self._circuits.items() if k[0] == key[0]}
@@ -75,13 +65,13 @@ class Maps:
 
     def modified(
         self, request: Request, twirled: bool, basis: np.ndarray | None = None
-    ) -> list[dict[int, Modified]]:
+    ) -> list[dict[int, ModifiedObservable]]:
         """For each point, the modified form of each observable that is wanted there."""
         points, observables = request.points, request.observables
         setup = (twirled, None if basis is None else basis.tobytes())
         keys = [
-            {k: (values.tobytes(), observables[k].key, *setup) for k in request.at(point)}
-            for point, values in enumerate(points)
+            {k: (values.tobytes(), observables[k].key, *setup) for k in wanted}
+            for values, wanted in zip(points, request.by_point(), strict=True)
         ]
         missing = {
             key: (point, k)
@@ -98,13 +88,7 @@ class Maps:
                 yield circuits[point], observables[k], basis
 
         results = self.run("Maps", NoisyCircuit.modify, tasks(), len(missing))
-        for key, found in zip(missing, results, strict=True):
-            if not found.terms.norm < 1e12 * (found.observable.norm or 1):
-                raise TNNoiseError(
-                    "The noise leaves too little of the signal for any number of shots to recover "
-                    "it. Use a shallower circuit or better qubits."
-                )
-            self._known[key] = found
+        self._known.update(zip(missing, results, strict=True))
         return [{k: self._known[key] for k, key in wanted.items()} for wanted in keys]
 
     def run(self, label: str, function: Callable, tasks: Iterable[tuple], total: int) -> list:
@@ -119,15 +103,3 @@ class Maps:
                 done.append(result)
                 bar.update()
         return done
-
-
-def _cut(
-    circuit: QuantumCircuit, profile: NoiseProfile, backend: Any
-) -> tuple[LayeredCircuit, CircuitNoise]:
-    layered = cut_circuit(
-        circuit,
-        physical_qubits=profile.physical_qubits,
-        known_layers=profile.layers,
-        backend=backend,
-    )
-    return layered, CircuitNoise.of(layered, profile)

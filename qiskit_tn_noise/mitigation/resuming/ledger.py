@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -12,8 +11,9 @@ from typing import Any
 from ...archive import refusing_damage
 from ...errors import TNNoiseError
 from ...execution.folder import Folder
-from ..learning.lesson import Lesson
-from .planned import Planned, decode_call, encode_call
+from ...execution.service import Service
+from ...execution.task import gave_nothing
+from .stored_call import StoredCall
 
 
 class Ledger:
@@ -21,10 +21,14 @@ class Ledger:
 
     Threads make their calls in no fixed order, so a stored call is found by what it asked. All
     methods but :meth:`hold` and :meth:`release` are for use inside :meth:`locked`.
+
+    Attributes:
+        spares: The temporary ledgers of calls that failed, whose jobs a repeat takes up.
     """
 
-    def __init__(self, folder: str | os.PathLike | None) -> None:
-        self.root = None if folder is None else Folder(folder)
+    def __init__(self, root: Folder | None) -> None:
+        self.root = root
+        self.spares: list[Ledger] = []
         self._taken: set[int] = set()
         self._inherited = self._stored()
         self._headers: dict[int, dict[str, Any]] = {}
@@ -39,7 +43,7 @@ class Ledger:
 
     def folder(self, number: int) -> Folder:
         assert self.root is not None
-        return Folder(self.root.path / f"call-{number}")
+        return self.root.child(f"call-{number}")
 
     def take_asked(self, questions: Sequence[str]) -> int | None:
         """The first free stored call that asked these questions."""
@@ -47,21 +51,34 @@ class Ledger:
 
     def take(self, matches: Callable[[int], bool]) -> int | None:
         """The first free call of format version 2 or later that passes a test."""
-        for number in sorted(self._stored() - self._taken):
-            if self._header(number) and matches(number):
+        for number in sorted(self._stored()):
+            if self._header(number) and not self._is_abandoned(number) and matches(number):
                 self._taken.add(number)
                 return number
         return None
+
+    def abandon(self, number: int) -> None:
+        """Never take up a call again, because its repeat was planned anew."""
+        self.folder(number).write("abandoned", {})
+
+    def _is_abandoned(self, number: int) -> bool:
+        return self.folder(number).file("abandoned").exists()
 
     def next_of_version_1(self) -> int | None:
         """The first free call, if version 1 stored it. That version resumed calls in order."""
         first = min(self._inherited - self._taken, default=None)
         return None if first is None or self._header(first) else first
 
-    def take_new(self) -> int:
-        """A number for a call that repeats none, once no stored call is waiting for its turn."""
+    def take_new(self, service: Service | None) -> int:
+        """A number for a call that repeats none, once no stored call is waiting for its turn.
+
+        A stored call that was refused or cancelled, or has failed, waits for nothing.
+        """
         for number in sorted(self._inherited - self._taken):
-            if not self._header(number).get("threaded"):
+            keeps_no_turn = self._header(number).get("threaded") or self._is_abandoned(number)
+            if keeps_no_turn or gave_nothing(self.folder(number), service):
+                self._inherited.discard(number)
+            else:
                 raise TNNoiseError(
                     f"{self.folder(number).path} holds a call with other circuits, observables, "
                     "values, precision or noise. Repeat the calls that filled this folder, with "
@@ -81,30 +98,21 @@ class Ledger:
         with self._lock:
             self._taken.discard(number)
 
-    def read(self, number: int) -> tuple[list[Planned], Lesson | None]:
+    def read(self, number: int) -> StoredCall:
         folder = self.folder(number)
         contents = folder.read("call")
         assert contents is not None
-        fields, arrays = contents
         with refusing_damage(folder.file("call")):
-            lesson = Lesson.decode(fields["lesson"], arrays) if "lesson" in fields else None
-            return decode_call(fields, arrays), lesson
+            return StoredCall.decode(*contents)
 
-    def write(
-        self,
-        number: int,
-        questions: Sequence[str],
-        pubs: Sequence[Planned],
-        lesson: Lesson | None = None,
-    ) -> None:
-        fields, arrays = encode_call(questions, pubs)
-        if lesson is not None:
-            fields["lesson"], settings = lesson.encode()
-            arrays |= settings
+    def write(self, number: int, questions: Sequence[str], call: StoredCall) -> None:
+        fields, arrays = call.encode()
+        fields["questions"] = list(questions)
         fields["threaded"] = threading.get_ident() != self._owner
         self.folder(number).write("call", fields, arrays)
 
     def _stored(self) -> set[int]:
+        """The stored calls that are not taken."""
         if self.root is None:
             return set()
         names = (re.fullmatch(r"call-(\d+)", path.name) for path in self.root.path.glob("call-*"))
@@ -125,11 +133,12 @@ class Ledger:
 
     def __getstate__(self) -> dict[str, Any]:
         with self._lock:
-            return vars(self) | {"_lock": None, "_taken": set(self._taken), "_headers": {}}
+            taken = set(self._taken)
+        return vars(self) | {"_lock": None, "_taken": taken, "_headers": {}, "spares": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Copies make their calls in no fixed order, as other threads do.
-        vars(self).update(state, _lock=threading.RLock(), _owner=None)
+        vars(self).update(state, _lock=threading.RLock(), _owner=None, spares=[])
 
 
 class Claim:
@@ -147,6 +156,10 @@ class Claim:
         self.number = number
         self._spares = spares
 
+    @property
+    def folder(self) -> Folder | None:
+        return None if self.ledger.root is None else self.ledger.folder(self.number)
+
     def hold(self) -> None:
         """Keep other calls from the number, while this one waits for its shots."""
         self.ledger.hold(self.number)
@@ -160,5 +173,5 @@ class Claim:
 
     def finish(self) -> None:
         """Remove a temporary folder, once it holds nothing that the user lacks."""
-        if self._spares is not None and self.ledger.root is not None:
-            self.ledger.root.remove()
+        if self.ledger.root is not None:
+            self.ledger.root.clean_up()

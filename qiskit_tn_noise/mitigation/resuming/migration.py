@@ -4,59 +4,74 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
+import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.providers import BackendV2
 
 from ...channels.profile import NoiseProfile
 from ...execution.folder import Folder
-from ...version_1.call import Pub, find_call
-from ...version_1.cut.cutting_v1 import cut_circuit
+from ...layers import Cut, Layer
+from ...layers.cut import SheetTable
+from ...version_1.bases_v1 import ModifiedV1
+from ...version_1.call import PubV1, find_call
+from ...version_1.cut.cutting_v1 import LayeredCircuitV1, cut_circuit
+from ..inputs.options import Options
 from ..inputs.request import Request
 from ..measurement.plan import Plan
-from ..observable.fixed_cut import FixedCut
-from ..tem import TEM
-from .planned import Planned
+from ..observable.maps import Maps
+from .stored_call import DrawnPub, StoredCall, is_measured_later
+
+
+def version_1_cut(
+    circuit: QuantumCircuit, noise: NoiseProfile, backend: BackendV2 | None, points: np.ndarray
+) -> tuple[LayeredCircuitV1, Cut]:
+    """How version 1 cut a circuit, in its own form and in today's, at some parameter values."""
+    layers = [layer.to_circuit() for layer in noise.frozen_layers]
+    old = cut_circuit(circuit, noise.physical_qubits, layers, backend)
+    table = SheetTable(points, old.sheets(points))
+    return old, Cut(tuple(map(Layer, old.layers)), tuple(old.known), tuple(old.sequence), table)
 
 
 def version_1_call(
     folder: Folder,
-    asked: Sequence[tuple[QuantumCircuit, Request, float]],
+    asked: Sequence[EstimatorPub],
     noise: NoiseProfile,
-    backend: Any,
+    backend: BackendV2 | None,
     *,
-    options: dict[str, Any],
+    options: Options,
     seed: int,
     number: int,
-) -> list[Planned] | None:
-    """What ran in a stored call, or None if it did not run these circuits and requests.
+) -> StoredCall | None:
+    """What ran in a stored call, or None if it did not run these PUBs.
 
     Args:
         folder: The call's folder.
-        asked: The circuit, request and precision of each PUB.
+        asked: The PUBs of the repeated call.
         noise: The estimator's profile.
         backend: The estimator's backend.
-        options: The estimator's options for :class:`TEM`.
+        options: The estimator's options.
         seed: The seed in the estimator's folder.
         number: The number of the call.
     """
     settings, shots = _sizes(folder)
     if len(settings) != len(asked):
         return None
+    requests = [Request.of(pub, noise.physical_qubits) for pub in asked]
     pubs, cuts = [], []
-    for index, (circuit, request, precision) in enumerate(asked):
-        cut = cut_circuit(circuit, noise.physical_qubits, noise.layers, backend)
-        cuts.append(FixedCut.of(cut, request.points))
-        tem = TEM._for_estimator(circuit, noise, backend, options, cuts[-1])
+    for index, (pub, request) in enumerate(zip(asked, requests, strict=True)):
+        old, cut = version_1_cut(pub.circuit, noise, backend, request.points)
+        maps = Maps(cut, noise, options)
+        cuts.append(cut)
         pubs.append(
-            Pub(
-                cut=cut,
-                template=tem._template.circuit,
+            PubV1(
+                cut=old,
                 points=request.points,
-                modified=partial(_modified, tem, request),
-                readout=tem._maps.plain.readout,
-                is_pauli=tem._maps.plain.is_pauli,
-                precision=precision,
+                modified=partial(_modified, maps, request),
+                readout_variances=maps.plain.readout.variances,
+                is_pauli=maps.plain.is_pauli,
+                precision=float(pub.precision),
                 num_settings=settings[index],
                 shots=shots.get(index),
             )
@@ -67,22 +82,38 @@ def version_1_call(
         folder.saved_digest(),
         seed=seed,
         number=number,
-        twirl=options.get("twirl"),
-        max_bases=options.get("max_bases"),
+        twirl=options.twirl,
+        max_bases=None if options.max_bases == Options.max_bases else options.max_bases,
     )
     found = search(refitted=False)
-    if found is None and _measured_before(noise, folder):
+    if found is None and is_measured_later(noise, folder) is False:
         found = search(refitted=True)
     if found is None:
         return None
+    return StoredCall(
+        [
+            DrawnPub(cut, Plan.from_dict(plan.to_dict(request.values)), angles)
+            for cut, (plan, angles), request in zip(cuts, found, requests, strict=True)
+        ]
+    )
+
+
+def _modified(maps: Maps, request: Request, twirled: bool) -> list[list[ModifiedV1]]:
     return [
-        Planned(cut, Plan.from_dict(plan.to_dict(request.values)), angles)
-        for cut, (plan, angles), (_, request, _) in zip(cuts, found, asked, strict=True)
+        [
+            ModifiedV1(
+                *own.terms,
+                own.is_own,
+                own.prediction.means,
+                own.prediction.unlisted_value,
+                own.unlisted_norm,
+                own.prediction.reach,
+                float(np.mean(own.correlations)),
+            )
+            for own in found.values()
+        ]
+        for found in maps.modified(request, twirled)
     ]
-
-
-def _modified(tem: TEM, request: Request, twirled: bool) -> list[list[Any]]:
-    return [list(found.values()) for found in tem._maps.modified(request, twirled)]
 
 
 def _sizes(folder: Folder) -> tuple[dict[int, int], dict[int, int]]:
@@ -94,10 +125,3 @@ def _sizes(folder: Folder) -> tuple[dict[int, int], dict[int, int]]:
         if saved := folder.read_shots(index):
             shots |= {piece.pub: saved.packed[0].shape[1] for piece in pieces}
     return settings, shots
-
-
-def _measured_before(noise: NoiseProfile, folder: Folder) -> bool:
-    """Whether the profile's data is older than the call. Both times are ISO text in UTC."""
-    time = noise.metadata.get("time")
-    first_job = folder.read_job(0)
-    return isinstance(time, str) and first_job is not None and time < first_job["submitted"]

@@ -7,16 +7,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ...channels.profile import NoiseProfile
-from ...execution.cost import MAX_VALUES
 from ...fitting.update.budget import needed_shots
 from ...fitting.update.information import information_by_group
-from ...fitting.update.record import Record
+from ...fitting.update.learning_record import LearningRecord
 from ...tomography.design import CALIBRATION_GROUP, CALIBRATION_SET, Group
-from ..analysis.gradients import dense_gradient, sparse_gradient
+from ..budget.model import WIDEST_DENSE_GRADIENT, own_gradient
 from ..inputs.request import Request
 from ..measurement.plan import MAX_SHOTS, Plan
 from ..observable.maps import Maps
-from ..observable.modified import Modified
+from ..observable.modified import ModifiedObservable
 
 # The model's error that is aimed for, over the precision. Shots usually leave less than the
 # precision too, because it is planned for a value of zero.
@@ -34,10 +33,10 @@ _FEWEST_AT_A_DEPTH = 2_400
 _FEWEST_TO_CALIBRATE = 9_600
 # Loading a binding costs a device about as much as this many shots.
 _FEWEST_SHOTS = 64
-# Beyond so many settings, each gets more shots: more would only slow the fit. So it does to keep
-# the upload within one job, as long as enough settings are left.
+# Beyond so many settings, each gets more shots: more would only slow the fit. So it does beyond
+# so many angles in the call, which take time to draw and to load, while enough settings are left.
 _MOST_SETTINGS_OF_A_LAYER = 900
-_SHARE_OF_UPLOAD = 0.6
+_MOST_ANGLES = 3_000_000
 _FEWEST_SETTINGS_IN_ALL = 400
 # The share of all shots that may go into rounding the PUBs up to whole bindings. They are used.
 _MOST_SURPLUS = 0.08
@@ -48,11 +47,9 @@ _FEWEST_TO_TRACK = 2
 _NO_ERROR = 1e-9
 # The values of a PUB that stand for all of them.
 _SAMPLED_VALUES = 12
-# Up to this width an exact gradient is the quicker.
-_WIDEST_DENSE_GRADIENT = 6
 
 
-class Target(NamedTuple):
+class PlannedValues(NamedTuple):
     """A PUB as it is planned for the forecast."""
 
     maps: Maps
@@ -61,7 +58,7 @@ class Target(NamedTuple):
     precision: float
 
 
-class Syllabus(NamedTuple):
+class LearningBudget(NamedTuple):
     """The settings of each group, which may be none.
 
     Attributes:
@@ -78,9 +75,14 @@ class Syllabus(NamedTuple):
         return sum(self.counts.values()) * self.shots
 
 
-def syllabus_for(
-    targets: Sequence[Target], noise: NoiseProfile, num_known: int, *, tracks: bool, relearns: bool
-) -> Syllabus:
+def budget_for(
+    targets: Sequence[PlannedValues],
+    noise: NoiseProfile,
+    num_known: int,
+    *,
+    tracks: bool,
+    relearns: bool,
+) -> LearningBudget:
     """What to measure beside the PUBs.
 
     Args:
@@ -89,14 +91,14 @@ def syllabus_for(
         tracks: Whether those get a few settings where the PUBs use them.
         relearns: Whether they may get many, if the PUBs need far more than they had.
     """
-    new = set(range(num_known, len(noise.layers)))
+    new = set(range(num_known, len(noise.frozen_layers)))
     if not targets or not (new or tracks):
-        return Syllabus({})
+        return LearningBudget({})
     needed = _needed(targets, noise, sorted(new | _used_layers(targets)))
     old = {group: shots for group, shots in needed.items() if group.layer not in new}
     share = 1.0
     if num_known:
-        learned = Record.of(noise).shots
+        learned = LearningRecord.of(noise).shots
         layers = {group.layer for group in old if group.depth} or range(num_known)
         had = sum(learned[layer] for layer in layers) / sum(old.values())
         if not (tracks and relearns and 0 < had < 1 / _WORTH_RELEARNING):
@@ -112,8 +114,8 @@ def syllabus_for(
 
 
 def _in_settings(
-    wanted: dict[Group, float], tracked: Collection[Group], targets: Sequence[Target]
-) -> Syllabus:
+    wanted: dict[Group, float], tracked: Collection[Group], targets: Sequence[PlannedValues]
+) -> LearningBudget:
     """Each group's shots as whole settings, which can share a job with the PUBs."""
     best = _best_shots(wanted, targets)
     binding_shots = _binding_shots(best, sum(wanted.values()), targets)
@@ -126,24 +128,24 @@ def _in_settings(
     for group, total in of_layers.items():
         fewest = _FEWEST_TO_TRACK if group in tracked else _FEWEST_TO_LEARN
         counts[group] = max(int(left * total / sum(of_layers.values())), fewest)
-    return Syllabus(counts, shots, binding_shots)
+    return LearningBudget(counts, shots, binding_shots)
 
 
-def _used_layers(targets: Sequence[Target]) -> set[int]:
+def _used_layers(targets: Sequence[PlannedValues]) -> set[int]:
     """Those whose noise the PUBs meet. A layer that is assembled may draw on any."""
     used: set[int] = set()
     for maps, *_ in targets:
-        for index in maps.layered.known:
-            used.update(range(len(maps.profile.layers)) if index is None else [index])
+        for index in maps.cut.known:
+            used.update(range(len(maps.profile.frozen_layers)) if index is None else [index])
     return used
 
 
 def _needed(
-    targets: Sequence[Target], noise: NoiseProfile, layers: Sequence[int]
+    targets: Sequence[PlannedValues], noise: NoiseProfile, layers: Sequence[int]
 ) -> dict[Group, float]:
     """The shots with which these layers would be learned from nothing."""
     assert noise.parameters is not None
-    steps = max(len(target.maps.layered.sequence) for target in targets)
+    steps = max(len(target.maps.cut.sequence) for target in targets)
     depths = [depth for depth in _DEPTHS if depth <= max(_ALWAYS_AS_DEEP, np.sqrt(2) * steps)]
     fewest = {
         Group(layer, depth): float(_FEWEST_AT_A_DEPTH)
@@ -152,50 +154,35 @@ def _needed(
     } | {CALIBRATION_GROUP: float(_FEWEST_TO_CALIBRATE)}
     gradients = np.array([row for target in targets for row in _gradients(target)])
     with threadpool_limits(1):
-        information = information_by_group(noise.parameters, noise.layers, noise.graph, fewest)
+        information = information_by_group(
+            noise.parameters, noise.frozen_layers, noise.graph, fewest
+        )
         return needed_shots(noise.parameters, information, gradients, fewest)
 
 
-def _gradients(target: Target) -> Iterator[np.ndarray]:
+def _gradients(target: PlannedValues) -> Iterator[np.ndarray]:
     """Of some values by the parameters, in units of the error that the model may give them.
 
     They vanish outside an observable's light cone, so the qubits there get no shots of their own.
     """
     maps, request, plan, precision = target
-    parameters = maps.profile.parameters
-    assert parameters is not None
     found = [
         (point, m)
         for point, own in enumerate(maps.modified(request, plan.twirled))
         for m in own.values()
     ]
+    twirled = plan.twirled or maps.profile.num_qubits > WIDEST_DENSE_GRADIENT
     circuits = {}
     for point, modified in (found[k] for k in _sample([m for _, m in found])):
-        is_dense = parameters.num_qubits <= _WIDEST_DENSE_GRADIENT
         if point not in circuits:
-            circuits = {point: maps.circuit(request.points[point], plan.twirled or not is_dense)}
-        terms = modified.terms.select(modified.is_own)
-        if not terms.paulis.any():
-            gradient = np.zeros(len(parameters.values))
-        elif is_dense:
-            gradient = dense_gradient(circuits[point], parameters, terms)
-        else:
-            gradient = sparse_gradient(circuits[point], parameters, terms, _worth(modified))
-        yield gradient / (_MODEL_SHARE * precision)
+            circuits = {point: maps.circuit(request.points[point], twirled)}
+        yield own_gradient(circuits[point], modified) / (_MODEL_SHARE * precision)
 
 
-def _worth(modified: Modified) -> float:
-    """The value that the forecast expects of the observable's own terms; 0 if it cannot tell."""
-    if modified.expected is None:
-        return modified.ideal or 0.0
-    own = modified.is_own
-    return float(modified.terms.coefficients[own] @ modified.expected[own])
-
-
-def _sample(found: Sequence[Modified]) -> list[int]:
+def _sample(found: Sequence[ModifiedObservable]) -> list[int]:
     """The values that the noise changes most, and others from all over the PUB."""
     losses = [
-        abs(_worth(m)) * np.log((m.terms.norm or 1) / (m.observable.norm or 1)) for m in found
+        abs(m.own_value) * np.log((m.terms.norm or 1) / (m.observable.norm or 1)) for m in found
     ]
     spread = np.linspace(0, len(found) - 1, _SAMPLED_VALUES // 2).astype(int)
     if len(found) <= _SAMPLED_VALUES:
@@ -203,20 +190,18 @@ def _sample(found: Sequence[Modified]) -> list[int]:
     return np.union1d(np.argsort(losses)[-_SAMPLED_VALUES // 2 :], spread).tolist()
 
 
-def _best_shots(wanted: dict[Group, float], targets: Sequence[Target]) -> float:
+def _best_shots(wanted: dict[Group, float], targets: Sequence[PlannedValues]) -> float:
     """The shots that a setting would get if the PUBs could have any number."""
     by_layer = np.bincount([group.layer + 1 for group in wanted], list(wanted.values()))
     sheets = sum(shots * (group.depth + 1) for group, shots in wanted.items())
     for maps, _, plan, _ in targets:
-        sheets += plan.num_settings * plan.shots * (len(maps.layered.sequence) + 1)
+        sheets += plan.num_settings * plan.shots * (len(maps.cut.sequence) + 1)
     angles = 3 * targets[0].maps.profile.num_qubits * sheets
-    for_upload = min(
-        angles / (_SHARE_OF_UPLOAD * MAX_VALUES), by_layer.sum() / _FEWEST_SETTINGS_IN_ALL
-    )
-    return max(_FEWEST_SHOTS, by_layer.max() / _MOST_SETTINGS_OF_A_LAYER, for_upload)
+    for_angles = min(angles / _MOST_ANGLES, by_layer.sum() / _FEWEST_SETTINGS_IN_ALL)
+    return max(_FEWEST_SHOTS, by_layer.max() / _MOST_SETTINGS_OF_A_LAYER, for_angles)
 
 
-def _binding_shots(best: float, learning_shots: float, targets: Sequence[Target]) -> int:
+def _binding_shots(best: float, learning_shots: float, targets: Sequence[PlannedValues]) -> int:
     """A job has equal shots in all bindings. This is the most, up to near ``best``, that suits."""
     settings = np.array([target.plan.num_settings for target in targets])
     asked = np.array([target.plan.shots for target in targets])

@@ -1,29 +1,27 @@
-"""Submit PUBs as jobs and gather their shots."""
+"""Submit items as jobs, gather their shots, and take up what an earlier process left."""
 
 from __future__ import annotations
 
 import atexit
 import math
-import os
+import warnings
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
-import numpy as np
-
-from ..errors import TNNoiseError, require_integer
+from ..errors import TNNoiseError, TNNoiseWarning
+from ..execution import Destination
+from ..execution.destination import FetchOnly
+from ..execution.folder import Folder, JobShots
+from ..execution.outage import LOG, describe
+from ..execution.provenance import backend_name
+from ..execution.splitting import Split
+from ..execution.task import Task, gave_nothing, wait_for
 from ..progress import progress_bar
 from ..tomography.shots import Shots
 from ..version_1.digest import pubs_digest
-from .conditions import REP_DELAY, sampler_options
-from .cost import Pub, Split, mixed_jobs, shot_seconds, shots_taken, split_jobs
-from .folder import Folder
-from .outage import LOG, describe
-from .provenance import backend_name
-from .samplers import FetchOnly, options_of
-from .service import service_of
-from .task import Task, wait_for
+from .items import Item, Role, Work
+from .limits import SUBMITTED, Limits
 
 # More job ids than this make a message hard to read, and the folder has them all.
 LISTED_JOBS = 10
@@ -32,102 +30,66 @@ _ON_A_SERVICE: weakref.WeakSet[Run] = weakref.WeakSet()
 
 
 class Run:
-    """The jobs of some PUBs, which a folder lets a later process take up.
+    """The jobs of some work, which a folder lets a later process take up.
 
     Args:
-        pubs: Circuits with one register, their values ``(settings, parameters)``, and shots.
-        backend: As :func:`resolve` gives it.
-        sampler: As :func:`resolve` gives it.
-        folder: Where job ids and shots are kept. It holds one run, and refuses other PUBs.
-        max_settings: A limit on the settings of one job, beyond the service's own.
-        binding_shots: Lets PUBs with unequal shots share jobs; see :func:`shared_shots`. Each
-            setting's shots are rounded up to a multiple of it.
-        mixed: Whether every job is to hold a share of every PUB, where one job cannot hold them.
-        stored: Whether the caller knows that the folder holds this very work. Its jobs are then
-            fetched even if the backend's gates, and with them the PUBs, have changed.
-        obstacle: Why nothing can be submitted today. The folder's jobs are still fetched, and the
-            PUBs only give the shapes of their results.
+        work: What is to run.
+        destination: Where it runs.
+        folder: Where job ids and shots are kept. It holds one run, and refuses other work.
+        is_stored: Whether the work was read from that folder. Its jobs are then fetched whatever
+            has become of the backend, even if no more could be submitted.
         resume: A sentence on how to take the run up, if giving its folder again is not the way.
+
+    Attributes:
+        obstacle: Why nothing can be submitted today, or None.
     """
 
     def __init__(
         self,
-        pubs: Sequence[Pub],
-        backend: Any,
-        sampler: Any,
+        work: Work,
+        destination: Destination,
+        folder: Folder | None = None,
         *,
-        folder: str | os.PathLike | None = None,
-        max_settings: int | None = None,
-        binding_shots: int | None = None,
-        mixed: bool = False,
-        stored: bool = False,
-        obstacle: TNNoiseError | None = None,
+        is_stored: bool = False,
         resume: str | None = None,
     ) -> None:
-        self.pubs = [
-            (circuit, np.asarray(values, dtype=float), require_integer("shots", shots))
-            for circuit, values, shots in pubs
-        ]
-        self.sampler = sampler
-        self.service = service_of(backend, sampler)
-        self.folder = None if folder is None else Folder(folder)
-        self._obstacle = obstacle
-        if isinstance(sampler, FetchOnly):
-            self._obstacle = TNNoiseError(FetchOnly.REFUSAL)
+        self.folder = folder
+        self.service = destination.service
+        self._destination = destination
         self._resume = resume
-        self._is_mixed = mixed
+        self.items, self.obstacle = _items_of(work, destination, is_stored)
+        self._workload = work.workload(self.items, destination)
+        pubs = [item.pub for item in self.items]
+        digest = pubs_digest(pubs) if folder else ""
         with self._locked():
-            split = self._split(backend, max_settings, binding_shots, stored)
+            split = self._split(digest, is_stored)
         self.tasks = [
-            Task(index, pieces, self.pubs, self.folder, self.service, split.binding_shots)
-            for index, pieces in enumerate(split.jobs)
+            Task(index, split, pubs, destination, folder, digest)
+            for index in range(len(split.jobs))
         ]
 
-    def _locked(self) -> Any:
+    def _locked(self) -> AbstractContextManager:
         return self.folder.locked() if self.folder else nullcontext()
 
-    def _split(
-        self, backend: Any, max_settings: int | None, binding_shots: int | None, stored: bool
-    ) -> Split:
+    def _split(self, digest: str, is_stored: bool) -> Split:
         """The split that the folder holds, or else a new one, which it then keeps."""
-        name = backend_name(backend)
-        digest = pubs_digest(self.pubs) if self.folder else ""
-        rep_delay = sampler_options(self.sampler, backend).get(REP_DELAY)
-        if self.folder and (saved := self.folder.read_plan(name)):
-            mismatch = _mismatch(self.folder, saved, digest, rep_delay)
-            if mismatch and not stored:
+        name = backend_name(self._destination.backend)
+        if self.folder and (saved := self.folder.read_plan()):
+            mismatch = _mismatch(self.folder, saved, digest, self._destination.rep_delay)
+            if (backend := self.folder.saved_backend()) and name and backend != name:
+                mismatch = TNNoiseError(
+                    f"The run in {self.folder.path} is on the backend {backend!r}, not on "
+                    f"{name!r}. Resume it there, or give a new folder."
+                )
+                is_stored = is_stored and gave_nothing(self.folder, self.service)
+            if mismatch and not is_stored:
                 raise mismatch
-            self._obstacle = self._obstacle or mismatch
+            self.obstacle = self.obstacle or mismatch
             return saved
-        if self._obstacle:
-            raise self._obstacle
-        if self._is_mixed:
-            jobs = mixed_jobs(self.pubs, backend, rep_delay, binding_shots)
-        else:
-            jobs = split_jobs(
-                self.pubs, backend, max_settings, rep_delay=rep_delay, binding_shots=binding_shots
-            )
-        split = Split(jobs, binding_shots, rep_delay)
-        if self.service is not None:
-            self._check_time_limit(split, shot_seconds(self.pubs, backend, rep_delay))
-        if self.folder:
+        split = self._workload.split()
+        if self.folder and not self.obstacle:
             self.folder.write_plan(split, digest, name)
         return split
-
-    def _check_time_limit(self, split: Split, seconds: list[float]) -> None:
-        """A job that passes the user's own limit is stopped, paid for, and gives nothing."""
-        paths = ("max_execution_time", "environment.max_execution_time")
-        limit = min(filter(None, options_of(self.sampler, paths).values()), default=np.inf)
-        for pieces in split.jobs:
-            needed = 0.0
-            for pub, start, stop in pieces:
-                shots = shots_taken(self.pubs[pub][2], split.binding_shots)
-                needed += (stop - start) * shots * seconds[pub]
-            if needed > limit:
-                raise TNNoiseError(
-                    f"A job would take about {needed:,.0f} s, and the sampler's "
-                    f"max_execution_time={limit} would stop it. Raise that, or take fewer shots."
-                )
 
     @property
     def may_exist(self) -> bool:
@@ -139,7 +101,7 @@ class Run:
         """Whether any job may still give shots."""
         return any(task.outstanding for task in self.tasks)
 
-    def submit(self) -> None:
+    def submit(self, limits: Limits | None = None) -> None:
         """Start every job that has neither shots nor a living job from an earlier process.
 
         Once there is any job, a refusal of the others waits for :meth:`raise_failures`, so that
@@ -150,26 +112,36 @@ class Run:
         with self._locked(), self.interruptible():
             for task in self.tasks:
                 task.recover()
-            refusal: Exception | None = self._obstacle
-            for task in self.tasks:
-                if task.pending and task.job is None:
-                    try:
-                        if refusal is None:
-                            task.submit(self.sampler)
-                    except Exception as error:
-                        refusal = error
-                    if task.job is None:
-                        task.error = refusal
-        if refusal is None or any(t.job is not None or t.packed is not None for t in self.tasks):
+                if self.service is not None:
+                    SUBMITTED[task] = self._workload.price([task.pieces]).seconds
+            missing = [task for task in self.tasks if not task.exists]
+            refusal = self.obstacle or self._refusal(missing, limits or Limits(self._destination))
+            for task in missing:
+                refusal = refusal or _failure_to_submit(task)
+                task.error = refusal
+        if refusal is None or any(task.exists for task in self.tasks):
             return
         if self.may_exist:
             raise TNNoiseError(f"{describe(refusal)}. {self.whereabouts()}") from refusal
+        if self.folder:
+            self.folder.clean_up()
         if isinstance(refusal, TNNoiseError):
             raise refusal
         raise TNNoiseError(
             f"The sampler did not take the job ({type(refusal).__name__}: {describe(refusal)}). "
             "Nothing was submitted, so the call can be repeated once that is mended."
         ) from refusal
+
+    def _refusal(self, tasks: list[Task], limits: Limits) -> Exception | None:
+        """Why these jobs may not be submitted. Those that are paid for do not count."""
+        if not tasks or not limits.apply:
+            return None
+        price = self._workload.price([task.pieces for task in tasks])
+        if refusal := limits.refusal(price):
+            return TNNoiseError(refusal)
+        if warning := limits.warning(price):
+            warnings.warn(warning, TNNoiseWarning, stacklevel=4)
+        return None
 
     def wait(self, progress: bool = True) -> None:
         """Collect the jobs as they end. Failures stay in the tasks, for a later call to retry."""
@@ -191,7 +163,7 @@ class Run:
 
     @property
     def cancelled(self) -> bool:
-        return any(task.packed is None and task.last_status == "CANCELLED" for task in self.tasks)
+        return any(task.shots is None and task.last_status == "CANCELLED" for task in self.tasks)
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -214,7 +186,7 @@ class Run:
 
     def whereabouts(self) -> str:
         """Where the jobs are, and how to take them up."""
-        ids = [t.job_id for t in self.tasks if t.outstanding or t.packed is not None]
+        ids = [t.job_id for t in self.tasks if t.outstanding or t.shots is not None]
         more = " and more" * (len(ids) > LISTED_JOBS)
         jobs = f"The service has the jobs {ids[:LISTED_JOBS]}{more}. " if ids else ""
         if self._resume:
@@ -225,23 +197,60 @@ class Run:
             resume = "With folder=, a second run repeats only what is missing."
         return jobs + resume if self.service else resume
 
+    def causes(self) -> str:
+        """Why jobs gave no shots: each cause once, with the first job that had it."""
+        by_cause: dict[str, Task] = {}
+        for task in self.tasks:
+            if task.error is not None:
+                by_cause.setdefault(describe(task.error).replace(task.job_id, ""), task)
+        return "; ".join(map(failure_of, by_cause.values()))
+
     def raise_failures(self) -> None:
         """Raise if any job gave no shots."""
         if failed := [task for task in self.tasks if task.error is not None]:
-            causes = "; ".join(map(failure_of, failed[:3]))
             raise TNNoiseError(
-                f"{len(failed)} of {len(self.tasks)} jobs gave no shots ({causes}). "
+                f"{len(failed)} of {len(self.tasks)} jobs gave no shots ({self.causes()}). "
                 + self.whereabouts()
             ) from failed[0].error
 
-    def shots(self) -> list[Shots]:
-        """The shots of each PUB, once all jobs have given theirs."""
+    @property
+    def job_shots(self) -> list[JobShots]:
+        """What the jobs have given so far."""
+        return [task.shots for task in self.tasks if task.shots is not None]
+
+    def shots(self, role: Role) -> list[Shots]:
+        """The shots of each item with this role, once all jobs have given theirs."""
         self.raise_failures()
-        parts: list[list[Shots]] = [[] for _ in self.pubs]
-        for task in self.tasks:
-            for piece, packed in zip(task.pieces, task.packed or (), strict=True):
-                parts[piece.pub].append(Shots.from_packed(packed))
-        return [Shots.concatenate(pieces) for pieces in parts]
+        parts: dict[int, list[Shots]] = {
+            index: [] for index, item in enumerate(self.items) if item.role is role
+        }
+        for task, shots in zip(self.tasks, self.job_shots, strict=True):
+            for piece, packed in zip(task.pieces, shots.packed, strict=True):
+                if piece.pub in parts:
+                    parts[piece.pub].append(Shots.from_packed(packed))
+        return [Shots.concatenate(pieces) for pieces in parts.values()]
+
+
+def _items_of(
+    work: Work, destination: Destination, is_stored: bool
+) -> tuple[list[Item], TNNoiseError | None]:
+    """The items, and why they cannot be submitted. Then they only give the shapes of results."""
+    try:
+        if isinstance(destination.sampler, FetchOnly):
+            raise TNNoiseError(FetchOnly.REFUSAL)
+        if is_stored:
+            work.check(destination)
+        return work.items(destination.backend), None
+    except TNNoiseError as obstacle:
+        return work.items(None), obstacle
+
+
+def _failure_to_submit(task: Task) -> Exception | None:
+    try:
+        task.submit()
+    except Exception as error:
+        return None if task.exists else error
+    return None
 
 
 def _mismatch(

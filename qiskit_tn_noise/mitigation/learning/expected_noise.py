@@ -4,17 +4,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from qiskit import QuantumCircuit
 
-from ...channels.layer import layer_couplers
 from ...channels.parameters import SPAM_TERMS, Parameters
 from ...channels.profile import NoiseProfile
 from ...fitting.solver.layout import initial_parameters
-from ...fitting.update import record
-from ...fitting.update.carry import carried_over, terms_and_gates
-from ...numerics.graph import Graph, Sites
+from ...fitting.update import learning_record
+from ...fitting.update.learning_record import LearningRecord
+from ...fitting.update.profile_parameters import profile_parameters, terms_and_gates
+from ...layers import Layer
+from ...numerics.graph import Sites
+from ...runs.design import LayerSet
 from ...transpiler.native import Device
-from ...transpiler.reading import flatten
 
 # Where a backend reports nothing: about the medians of IBM's devices.
 _TYPICAL_GATE_ERROR = 5e-3
@@ -31,25 +31,20 @@ _LEAST_SIGNAL = 1e-3
 _PULSES = 2
 
 
-def forecast(
-    base: NoiseProfile | None,
-    layers: Sequence[QuantumCircuit],
-    physical_qubits: Sequence[int],
-    graph: Graph,
-    device: Device,
-) -> NoiseProfile:
+def expected_noise(base: NoiseProfile | None, layer_set: LayerSet, device: Device) -> NoiseProfile:
     """A profile of the local model. Its first layers are those of ``base``."""
+    layers, physical_qubits, graph = layer_set
     if base is None:
         parameters = initial_parameters(graph, layers, "local", None)
         parameters.values[parameters.spam_span] = _reported_spam(device, physical_qubits).ravel()
         metadata = {}
     else:
-        parameters = carried_over(base, layers, graph)
+        parameters = profile_parameters(base, layers, graph)
         parameters = replace(parameters, factor=parameters.factor[:0])
         metadata = dict(base.metadata)
-    known = record.Record([], [], []) if base is None else record.Record.of(base)
+    known = LearningRecord([], [], []) if base is None else LearningRecord.of(base)
     first_new = len(known.shots)
-    metadata[record.KEY] = replace(
+    metadata[learning_record.KEY] = replace(
         known, shots=known.shots + [0] * len(layers[first_new:])
     ).to_dict()
     for layer in range(first_new, len(layers)):
@@ -81,7 +76,7 @@ def _reported_spam(device: Device, physical_qubits: Sequence[int]) -> np.ndarray
 def _put_reported(
     parameters: Parameters,
     index: int,
-    layers: Sequence[QuantumCircuit],
+    layers: Sequence[Layer],
     physical_qubits: Sequence[int],
     device: Device,
 ) -> None:
@@ -101,16 +96,16 @@ def _put_reported(
 
 
 def _gate_rates(
-    layer: QuantumCircuit, physical_qubits: Sequence[int], device: Device
+    layer: Layer, physical_qubits: Sequence[int], device: Device
 ) -> tuple[dict[Sites, float], np.ndarray]:
     """The rate of each Pauli error on each gate and site, and the seconds that each site waits."""
     rates = {
         (site,): _PULSES * _pauli_rate(_reported(device, "sx", [qubit], _TYPICAL_PULSE_ERROR), 1)
         for site, qubit in enumerate(physical_qubits)
-    } | dict.fromkeys(layer_couplers(layer), 0.0)
+    } | dict.fromkeys(layer.couplers, 0.0)
     clocks = np.zeros(len(physical_qubits))
     busy = np.zeros(len(physical_qubits))
-    for operation, sites in flatten(device.translate(layer, physical_qubits)).operations:
+    for operation, sites in device.native_operations(layer, physical_qubits):
         if operation.name in ("barrier", "rz"):
             continue
         qubits = tuple(physical_qubits[site] for site in sites)

@@ -1,0 +1,53 @@
+"""An estimator's call, from its PUBs to its values. Each step is a module of this package.
+
+compile   CallInput    -> CompiledCall  cut each circuit into the layers of the prior noise
+plan      CompiledCall -> PlannedCall   bases and shots for the values, and shots for the noise
+run       PlannedCall  -> DrawnCall     draw the twirls and settings, store them, and submit
+fit       DrawnCall    -> NoiseProfile  what the shots say of the noise
+analyse   NoiseProfile -> TEMResult     each value with the parts of its error
+"""
+
+from functools import partial
+
+from qiskit.primitives import PrimitiveResult
+
+from ..job import EstimatorJob
+from ..result import Cost
+from ..resuming.ledger import Ledger
+from .analysing import analyse, shots_attached_to_errors
+from .compiling import CallInput, compile_call
+from .fitting import fit_noise, learning_data
+from .planning import accept, costs_with_warnings, plan_call
+from .reach import has_many_values, least_costs, require_in_reach
+from .running import DrawnCall, draw_call, find_call, submit
+from .setup import Setup
+
+
+def run(asked: CallInput, setup: Setup, ledger: Ledger) -> EstimatorJob:
+    """Submit a call, or take up the one in the ledger that asked the same."""
+    with setup.one_call_at_a_time():
+        call = find_call(asked, setup, ledger)
+        if call is None:
+            compiled = compile_call(asked, setup)
+            require_in_reach(compiled.pubs, setup.limits)
+            planned = plan_call(compiled, setup)
+            accept(planned, setup)
+            call = draw_call(planned, asked, setup, ledger)
+    submit(call, setup)
+    return EstimatorJob(partial(_collect, call, setup), call.run, call.claim, call.give_up)
+
+
+def _collect(call: DrawnCall, setup: Setup) -> PrimitiveResult:
+    call.run.wait(setup.options.progress)
+    call.run.raise_failures()
+    with shots_attached_to_errors(call):
+        data = learning_data(call)
+        noise = fit_noise(call, data, setup)
+        return analyse(call, noise, data)
+
+
+def dry_run(asked: CallInput, setup: Setup) -> list[Cost]:
+    compiled = compile_call(asked, setup)
+    if has_many_values(compiled.pubs) and (least := least_costs(compiled.pubs, setup.limits)):
+        return least
+    return costs_with_warnings(plan_call(compiled, setup), setup)
