@@ -4,11 +4,9 @@ A marginal is what the channel does to some sites while all others start fully m
 ignored.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 
@@ -18,24 +16,30 @@ from ..numerics.graph import Sites, Tiling
 from ..numerics.light_cone import Marginals
 from ..numerics.weak_bricks import NearMarginals
 
-if TYPE_CHECKING:
-    from .channel import Channel
-
 # With more two-site bricks than this on a site, light cones grow and an MPO is cheaper.
 _MOST_BRICKS_ON_A_SITE = 4
 #: The whole transfer matrix of this many sites takes 134 MB, whatever their graph.
 WIDEST_EXACT_GRAPH = 6
 
 
-def marginals(channel: Channel, places: Sequence[Sites]) -> list[np.ndarray]:
+class BricksOrMPO(Protocol):
+    """A map in either form, such as a ``Channel``."""
+
+    num_qubits: int
+    bricks: tuple[Brick, ...] | None
+    is_chain: bool
+
+    def to_arrays(self) -> list[np.ndarray]: ...
+
+
+def marginals(channel: BricksOrMPO, places: Sequence[Sites]) -> list[np.ndarray]:
     """The transfer matrix on each place, which is one site or a coupler."""
     if (cones := _light_cones(channel)) is not None:
         return [cones.ptm(sites) for sites in places]
-    tensors = channel.to_arrays()
-    return mpo.marginals_on(tensors, places)
+    return mpo.marginals_on(channel.to_arrays(), places)
 
 
-def process_fidelities(channel: Channel, places: Sequence[Sites]) -> list[float]:
+def process_fidelities(channel: BricksOrMPO, places: Sequence[Sites]) -> list[float]:
     """The process fidelity of the marginal on each place, which is any sites."""
     if (cones := _light_cones(channel)) is not None:
         return [cones.process_fidelity(sites) for sites in places]
@@ -43,20 +47,12 @@ def process_fidelities(channel: Channel, places: Sequence[Sites]) -> list[float]
     return [mpo.process_fidelity(tensors, sites) for sites in places]
 
 
-def is_wide_lattice(channel: Channel) -> bool:
-    """Whether a channel is weak bricks, too many and too far from a chain to contract exactly."""
-    if channel.bricks is None or channel.is_chain:
-        return False
-    return channel.num_qubits > WIDEST_EXACT_GRAPH and are_weak(channel.bricks)
-
-
-def _light_cones(channel: Channel) -> Marginals | NearMarginals | None:
+def _light_cones(channel: BricksOrMPO) -> Marginals | NearMarginals | None:
     if channel.bricks is None:
         return None
-    if is_wide_lattice(channel):
-        return NearMarginals(channel.bricks)
     if not channel.is_chain:
-        return Marginals(channel.bricks)
+        is_too_wide = channel.num_qubits > WIDEST_EXACT_GRAPH and are_weak(channel.bricks)
+        return NearMarginals(channel.bricks) if is_too_wide else Marginals(channel.bricks)
     counts = Counter(site for brick in channel.bricks if brick.width == 2 for site in brick.sites)
     is_shallow = max(counts.values(), default=0) <= _MOST_BRICKS_ON_A_SITE
     return Marginals(channel.bricks) if is_shallow else None

@@ -1,14 +1,13 @@
 """The whole outcome distribution of one setting."""
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from ..errors import TNNoiseError
+from ..layers import Layer
 from ..numerics import dense
 from ..numerics.graph import are_along_chain
 from ..numerics.mps import evolving_products
 from .channel import Channel
-from .layer import layer_bricks
 
 # A million outcomes, beyond which shots are the practical form.
 MAX_PROBABILITY_QUBITS = 20
@@ -19,7 +18,7 @@ _WIDEST_GRAPH_BY_VECTOR = 13
 
 
 def outcome_probabilities(
-    states: np.ndarray, layer: QuantumCircuit, channel: Channel, effects: np.ndarray
+    states: np.ndarray, layer: Layer, channel: Channel, effects: np.ndarray
 ) -> np.ndarray:
     """Probabilities with site 0 least significant, from states (n, 4) and effects (n, 2, 4).
 
@@ -30,7 +29,7 @@ def outcome_probabilities(
             f"A whole distribution is limited to {MAX_PROBABILITY_QUBITS} qubits, and this profile "
             f"has {len(states)}. Draw shots with qiskit_tn_noise.simulation instead."
         )
-    gates = layer_bricks(layer)
+    gates = layer.bricks
     is_chain = channel.is_chain and are_along_chain(gate.sites for gate in gates)
     widest = _WIDEST_BY_VECTOR if is_chain else _WIDEST_GRAPH_BY_VECTOR
     if channel.bricks is not None and len(states) <= widest:

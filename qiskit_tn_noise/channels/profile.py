@@ -20,7 +20,7 @@ from .account import ErrorAccount, Fidelity, error_account, fidelities
 from .channel import Channel
 from .parameters import Parameters
 from .probabilities import outcome_probabilities
-from .report import FitReport
+from .report import FitReport, dead_notes
 from .spam import SPAM
 
 FILE_KIND = "noise profile"
@@ -139,10 +139,7 @@ class NoiseProfile(HoldsLayers):
             basis: The letters X, Y and Z, with site 0 rightmost.
             layer: The index of the layer that is applied once.
         """
-        if require_integer("layer", layer, 0) >= len(self.frozen_layers):
-            raise TNNoiseError(
-                f"There is no layer {layer}: the profile has {len(self.frozen_layers)}."
-            )
+        require_layer(self, layer)
         states, indices = parse_preparation(preparation, self.num_qubits)
         sites = np.arange(self.num_qubits)
         return outcome_probabilities(
@@ -194,7 +191,7 @@ class NoiseProfile(HoldsLayers):
         if (report := self.report) is not None:
             notes.append(f"Model {report.model}, SPAM {report.spam}, quality {report.quality}.")
             notes += report.problems[:PRINTED_PROBLEMS]
-            notes += [note for note in report.notes if note.startswith("Dead: ")]
+            notes += dead_notes(report)
         if isinstance(remarks := self.metadata.get("notes"), list):
             notes += map(str, remarks[:PRINTED_PROBLEMS])
         qubits = list(map(str, self.physical_qubits))
@@ -266,3 +263,8 @@ class NoiseProfile(HoldsLayers):
 def require_profile(profile: object) -> None:
     if not isinstance(profile, NoiseProfile):
         raise TNNoiseError(f"Expected a NoiseProfile, not {type(profile).__name__}.")
+
+
+def require_layer(profile: NoiseProfile, index: int) -> None:
+    if require_integer("layer", index, 0) >= len(profile.channels):
+        raise TNNoiseError(f"There is no layer {index}: the profile has {len(profile.channels)}.")

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..layers.sites import check_edges
 from ..layers.storage import decode_circuit as decode_layer  # noqa: F401  # TRANSITION
@@ -161,7 +162,7 @@ def _place(sites: list[int], num_qubits: int) -> Sites:
     return tuple(sites)
 
 
-def _finite(array: np.ndarray, shape: tuple[int, ...], dtype: Any = float) -> np.ndarray:
+def _finite(array: np.ndarray, shape: tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
     if array.shape != shape or not np.isfinite(array).all():
         raise ValueError("an array has the wrong shape or a value that is not finite")
     return array.astype(dtype, casting="same_kind", copy=False)

@@ -23,7 +23,7 @@ SPREADSHEET_DIGITS = 15
 _SEPARATORS = re.compile(r"[\s_]")
 
 
-class Record(NamedTuple):
+class CountRecord(NamedTuple):
     """A record's fields, under the name that messages give it."""
 
     name: str
@@ -31,7 +31,7 @@ class Record(NamedTuple):
     counts: Iterable[tuple[Any, Any]]
 
 
-def named_records(kind: str, records: Iterable[Mapping[str, Any]]) -> list[Record]:
+def named_records(kind: str, records: Iterable[Mapping[str, Any]]) -> list[CountRecord]:
     """The records of a list, named by their index."""
     if isinstance(records, str | bytes | Mapping) or not isinstance(records, Iterable):
         raise TNNoiseError(f"{kind} must be a list of records, not a {type(records).__name__}.")
@@ -46,7 +46,7 @@ def named_records(kind: str, records: Iterable[Mapping[str, Any]]) -> list[Recor
                 raise TNNoiseError("Its counts must map outcomes to numbers of shots.")
             if kind == "calibration" and _whole("depth", fields.setdefault("depth", 0), MAX_DEPTH):
                 raise TNNoiseError("Calibration applies no layer, so its depth must be 0.")
-        named.append(Record(name, fields, list(fields["counts"].items())))
+        named.append(CountRecord(name, fields, list(fields["counts"].items())))
     return named
 
 
@@ -58,7 +58,7 @@ def lower_keys(mapping: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def parse_records(
-    groups: Iterable[list[Record]], num_qubits: int, num_layers: int
+    groups: Iterable[list[CountRecord]], num_qubits: int, num_layers: int
 ) -> tuple[Settings, Shots]:
     """Settings in the order in which they first occur, with the counts of repeats added up.
 
@@ -169,7 +169,7 @@ def _whole(name: str, value: Any, largest: int) -> int:
     return int(float(number))
 
 
-def _notation(records: list[Record], num_qubits: int) -> str:
+def _notation(records: list[CountRecord], num_qubits: int) -> str:
     """How plain digits are meant: as bits, as bits without leading zeros, or as a decimal."""
     texts = {key.strip() for r in records for key, _ in r.counts if isinstance(key, str)}
     keys = {_SEPARATORS.sub("", text) for text in texts}

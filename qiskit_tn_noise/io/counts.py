@@ -8,11 +8,11 @@ from typing import Any
 from qiskit import QuantumCircuit
 
 from ..archive import StrPath
-from ..channels.layer import check_layers
 from ..errors import TNNoiseError
+from ..layers import Layer, check_layers
 from ..tomography.completeness import warn_if_incomplete
 from ..tomography.data import TomographyData
-from .count_records import Record, lower_keys, named_records, parse_records
+from .count_records import CountRecord, lower_keys, named_records, parse_records
 from .table import find_header, table_records
 from .text import naming, parse_json, parse_qasm, read_text
 
@@ -89,7 +89,7 @@ def _json_fields(text: str) -> dict[str, Any] | None:
     return {"records": [fields]} if "counts" in fields and "records" not in fields else fields
 
 
-def _own_layers(fields: dict[str, Any] | None) -> list[QuantumCircuit]:
+def _own_layers(fields: dict[str, Any] | None) -> tuple[Layer, ...]:
     if not fields or fields.get("layer") is None:
         raise TNNoiseError(
             "The file does not say which layer was measured. Give the layer (--layer FILE.qasm on "
@@ -99,7 +99,7 @@ def _own_layers(fields: dict[str, Any] | None) -> list[QuantumCircuit]:
     return check_layers([parse_qasm(text) for text in texts])
 
 
-def _records(text: str, fields: dict[str, Any] | None, kind: str, width: int) -> list[Record]:
+def _records(text: str, fields: dict[str, Any] | None, kind: str, width: int) -> list[CountRecord]:
     if fields is None:
         return table_records(text, width, is_calibration=kind == "calibration")
     listed = fields.get(kind, fields.get("records"))

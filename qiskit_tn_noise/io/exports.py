@@ -1,24 +1,29 @@
 """Twirled noise in the formats of other tools, with a statement of what is lost."""
 
+from __future__ import annotations
+
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
 from ..channels.channel import Channel, are_on_a_chain
-from ..channels.layer import layer_bricks
 from ..channels.marginals import marginals
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError
+from ..layers import Layer
+from ..layers.definitions import is_standard
 from ..numerics import mpo
 from ..numerics.bricks import Brick
 from ..numerics.pauli import COMMUTATION, LETTERS
 from ..tables import Table
 from .learner_results import is_before, moved_through
+
+if TYPE_CHECKING:
+    from qiskit_aer.noise import NoiseModel
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,7 +37,7 @@ class Export:
         statement: The same as a table, with the largest errors that were dropped.
     """
 
-    noise: Any
+    noise: list[PauliLindbladMap] | NoiseModel
     qubits: tuple[int, ...]
     distances: tuple[float, ...]
     statement: Table
@@ -57,14 +62,14 @@ def to_pauli_lindblad(profile: NoiseProfile, *, noise_site: str = "after") -> Ex
     channels = profile.channels
     is_chain = are_on_a_chain(profile.graph, channels)
     if before and is_chain:
-        channels = list(map(_moved_before, channels, profile.layers))
+        channels = list(map(_moved_before, channels, profile.frozen_layers))
     twirled = [channel.to_pauli_lindblad() for channel in channels]
     kept = list(map(Channel.from_pauli_lindblad, twirled))
     if before and not is_chain:
         # Each term moves whole, and may then span up to four qubits.
         twirled = [
-            moved_through(noise, layer.inverse())
-            for noise, layer in zip(twirled, profile.layers, strict=True)
+            moved_through(noise, layer.to_circuit().inverse())
+            for noise, layer in zip(twirled, profile.frozen_layers, strict=True)
         ]
     maps = []
     for noise in twirled:
@@ -89,7 +94,7 @@ def to_noise_model(profile: NoiseProfile) -> Export:
 
     require_profile(profile)
     found = defaultdict(list)
-    gates = [_gates(profile, index) for index in range(len(profile.layers))]
+    gates = [_gates(profile, index) for index in range(len(profile.channels))]
     for channel, own in zip(profile.channels, gates, strict=True):
         places = [tuple(sorted(sites)) for _, sites in own]
         for gate, ptm in zip(own, marginals(channel, places), strict=True):
@@ -114,9 +119,9 @@ def to_noise_model(profile: NoiseProfile) -> Export:
     return _export(profile, model, tuple(map(Channel.distance, profile.channels, kept)), notes)
 
 
-def _moved_before(channel: Channel, layer: QuantumCircuit) -> Channel:
+def _moved_before(channel: Channel, layer: Layer) -> Channel:
     """The noise before the layer that equals ``channel`` after it."""
-    gates = mpo.from_bricks(layer.num_qubits, layer_bricks(layer))
+    gates = mpo.from_bricks(layer.num_qubits, layer.bricks)
     undone = mpo.transposed(gates)
     noisy = mpo.compress(mpo.multiply(channel.to_arrays(), gates))
     return Channel(layer.num_qubits, mpo_tensors=mpo.compress(mpo.multiply(undone, noisy)))
@@ -124,27 +129,29 @@ def _moved_before(channel: Channel, layer: QuantumCircuit) -> Channel:
 
 def _gates(profile: NoiseProfile, index: int) -> list[tuple[str, tuple[int, ...]]]:
     """The layer's two-qubit gates, if its noise directly follows them."""
-    layer = profile.layers[index]
     used = set[int]()
     gates: list[tuple[str, tuple[int, ...]]] = []
-    for item in layer.data:
-        sites = tuple(layer.find_bit(qubit).index for qubit in item.qubits)
-        if item.name in ("barrier", "delay", "id"):
+    for operation, sites in profile.frozen_layers[index].operations:
+        name = operation.name
+        if name in ("barrier", "delay", "id"):
             continue
-        if used.intersection(sites) or (len(sites) > 1 and not item.is_standard_gate()):
+        if used.intersection(sites) or (len(sites) > 1 and not is_standard(operation)):
             raise TNNoiseError(
                 f"A noise model needs layers that end in one sheet of standard gates, but layer "
-                f"{index} has {item.name} on qubits {[profile.physical_qubits[s] for s in sites]}. "
+                f"{index} has {name} on qubits {[profile.physical_qubits[s] for s in sites]}. "
                 "Use simulation.ProfileSimulator."
             )
         if len(sites) == 2:
-            gates.append((item.name, sites))
+            gates.append((name, sites))
             used.update(sites)
     return gates
 
 
 def _export(
-    profile: NoiseProfile, noise: Any, distances: tuple[float, ...], notes: list[str]
+    profile: NoiseProfile,
+    noise: list[PauliLindbladMap] | NoiseModel,
+    distances: tuple[float, ...],
+    notes: list[str],
 ) -> Export:
     errors = profile.errors()
     ideal = Channel(profile.num_qubits, bricks=[])

@@ -1,25 +1,31 @@
 """Noise and data from the objects of other tools."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap, Statevector
 
-from ..channels.layer import check_chain, check_layers, check_physical_qubits
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError
+from ..layers import LayersLike, check_layers
+from ..layers.sites import check_chain, check_physical_qubits
 from ..numerics.pauli import BASIS_LETTERS, PAULIS, STATE_LETTERS, STATES
 from ..tomography.data import TomographyData
 from .learner_results import LearnedLayer, cut_to_qubits
 from .text import naming, parse_json, read_text
 
+if TYPE_CHECKING:
+    from qiskit_experiments.framework import ExperimentData
+
 
 def from_pauli_lindblad(
-    layers: QuantumCircuit | Sequence[QuantumCircuit],
+    layers: LayersLike,
     maps: PauliLindbladMap | Sequence[PauliLindbladMap],
     physical_qubits: Sequence[int] | None = None,
     *,
@@ -52,7 +58,7 @@ def from_pauli_lindblad(
         )
     places = [qubits.index(qubit) for qubit in chain]
     learned = [
-        LearnedLayer(QuantumCircuit(len(qubits)).compose(layer, places), qubits, noise)
+        LearnedLayer(QuantumCircuit(len(qubits)).compose(layer.to_circuit(), places), qubits, noise)
         for layer, noise in zip(layers, listed, strict=True)
     ]
     cut = cut_to_qubits(learned, chain, noise_site)
@@ -95,7 +101,7 @@ def from_mthree(calibrations: Any, physical_qubits: Sequence[int]) -> SPAM:
 
 
 def from_process_tomography(
-    experiment_data: Any, *, layer: QuantumCircuit | None = None
+    experiment_data: ExperimentData, *, layer: QuantumCircuit | None = None
 ) -> TomographyData:
     """The counts of a ``ProcessTomography`` or ``MitigatedProcessTomography`` experiment.
 

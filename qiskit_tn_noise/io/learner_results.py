@@ -6,15 +6,16 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import BoxOp, CircuitInstruction
+from qiskit.circuit import BoxOp, CircuitInstruction, Qubit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Clifford, PauliLindbladMap, PauliList
 
 from ..channels.channel import Channel
-from ..channels.layer import check_chain, layer_couplers
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError, TNNoiseWarning
+from ..layers import Layer
 from ..layers.definitions import MAX_LAYER_EXPANSION, check_expansion
+from ..layers.sites import check_chain
 from ..numerics.graph import Graph, Sites
 
 
@@ -99,10 +100,10 @@ def is_before(noise_site: str) -> bool:
     return noise_site == "before"
 
 
-class Cut(NamedTuple):
+class ImportedNoise(NamedTuple):
     """A learner's result on some qubits. ``notes`` say what the cut assumed."""
 
-    layers: list[QuantumCircuit]
+    layers: list[Layer]
     channels: list[Channel]
     edges: list[Sites]
     readout: SPAM | None
@@ -111,7 +112,7 @@ class Cut(NamedTuple):
 
 def cut_to_qubits(
     learned: Sequence[LearnedLayer], physical_qubits: Sequence[int], noise_site: str
-) -> Cut:
+) -> ImportedNoise:
     before = is_before(noise_site)
     chain = check_chain(physical_qubits)
     if absent := [q for q in chain if not any(q in entry.qubits for entry in learned)]:
@@ -140,7 +141,7 @@ def cut_to_qubits(
         # A term at the rate 0 still says that its qubits are neighbours.
         supports = ([sites.get(k) for k in term[1]] for term in noise.to_sparse_list())
         pairs += [cast(list[int], support) for support in supports if None not in support]
-        pairs += map(list, layer_couplers(layer))
+        pairs += map(list, layer.couplers)
         layers.append(layer)
         channels.append(channel)
         cut += [f"{pair} in layer {index}" for pair in leaving]
@@ -153,7 +154,9 @@ def cut_to_qubits(
         notes.append(f"No noise was learned, and none is assumed, for qubits {_few(unseen)}.")
     for note in notes:
         warnings.warn(note, TNNoiseWarning, stacklevel=3)
-    return Cut(layers, channels, Graph.covering(len(chain), pairs).couplers, readout, notes)
+    return ImportedNoise(
+        layers, channels, Graph.covering(len(chain), pairs).couplers, readout, notes
+    )
 
 
 def _few(items: list[str]) -> str:
@@ -172,7 +175,7 @@ def _restrict(noise: PauliLindbladMap, sites: Mapping[int, int], width: int) -> 
 
 def _cut_gates(
     circuit: QuantumCircuit, qubits: Sequence[int], sites: Mapping[int, int], width: int
-) -> tuple[QuantumCircuit, list[list[int]]]:
+) -> tuple[Layer, list[list[int]]]:
     """The gates on the sites, and the physical qubits of those that leave them."""
     layer = QuantumCircuit(width)
     leaving = []
@@ -185,7 +188,7 @@ def _cut_gates(
             layer.append(item.operation, inside)
         else:
             leaving.append([int(qubits[k]) for k in indices])
-    return layer, leaving
+    return Layer(layer), leaving
 
 
 def _unbox(box: CircuitInstruction) -> tuple[QuantumCircuit, list[int]]:
@@ -201,7 +204,7 @@ def _unbox(box: CircuitInstruction) -> tuple[QuantumCircuit, list[int]]:
     place = dict(zip(body.qubits, map(qubits.index, physical), strict=True))
     on_right = any(getattr(a, "dressing", None) == "right" for a in box.operation.annotations)
     step = -1 if on_right else 1
-    reached = set[Any]()
+    reached = set[Qubit]()
     kept = []
     for item in list(body.data)[::step]:
         if len(item.qubits) > 1 or item.name == "measure" or reached.issuperset(item.qubits):

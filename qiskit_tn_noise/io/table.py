@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Any
 
 from ..errors import TNNoiseError, TNNoiseWarning
-from .count_records import Record
+from .count_records import CountRecord
 
 DELIMITERS = ",;\t| "
 MAX_TITLE_LINES = 50
@@ -35,7 +35,7 @@ _IS_CALIBRATION = {
 }
 
 
-def table_records(text: str, num_qubits: int, *, is_calibration: bool) -> list[Record]:
+def table_records(text: str, num_qubits: int, *, is_calibration: bool) -> list[CountRecord]:
     """One record for each row, named by its line."""
     delimiter, skipped = find_header(text)
     rows = _rows(text, delimiter, skipped)
@@ -66,7 +66,7 @@ def table_records(text: str, num_qubits: int, *, is_calibration: bool) -> list[R
             counts = [(key, cells[k]) for key, k in outcomes.items() if cells[k]]
         else:
             counts = [(fields.get("outcome", ""), fields.get("count", "empty"))]
-        records.append(Record(f"line {line}", fields, counts))
+        records.append(CountRecord(f"line {line}", fields, counts))
     _restore_zeros(records, num_qubits)
     return records
 
@@ -140,7 +140,7 @@ def _calibrates(fields: dict[str, Any], line: int) -> bool:
     return any(marks)
 
 
-def _restore_zeros(records: list[Record], num_qubits: int) -> None:
+def _restore_zeros(records: list[CountRecord], num_qubits: int) -> None:
     """Pad the preparations that a spreadsheet took for numbers, if that can be undone."""
     labels = {record.fields["preparation"] for record in records}
     short = {

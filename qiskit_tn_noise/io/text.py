@@ -90,7 +90,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return fields
 
 
-def parse_qasm(text: Any) -> QuantumCircuit:
+def parse_qasm(text: object) -> QuantumCircuit:
     """A layer from OpenQASM 2 or 3."""
     if not isinstance(text, str) or len(text) > MAX_QASM_CHARACTERS:
         raise TNNoiseError(

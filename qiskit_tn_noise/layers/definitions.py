@@ -112,6 +112,11 @@ def borrows_name(operation: Operation) -> bool:
     return operation.name in STANDARD_GATES and not _is_elementary(operation)
 
 
+def is_standard(operation: Operation) -> bool:
+    """Whether an operation is one of Qiskit's standard ones, which every backend knows by name."""
+    return operation.name in STANDARD_GATES and _is_elementary(operation)
+
+
 def holds_impostor(operation: Operation) -> bool:
     """Whether an operation, or a part of it, has a standard gate's name but does something else."""
     if _is_elementary(operation) or (definition := definition_of(operation)) is None:

@@ -21,6 +21,10 @@ class Placed(NamedTuple):
     operation: Instruction
     qubits: tuple[int, ...]
 
+    @property
+    def is_two_qubit_gate(self) -> bool:
+        return len(self.qubits) == 2 and self.operation.name != "barrier"
+
 
 def unitary_of(operation: Instruction) -> np.ndarray:
     """The matrix of a bound gate, in Qiskit order."""

@@ -297,5 +297,6 @@ def refuse_stretch(operation: Operation) -> None:
     if isinstance(operation, Delay) and operation.unit == "expr":
         raise TNNoiseError(
             "A delay has a stretch as its duration, and its noise depends on the value. Give it a "
-            "number, or leave it out and learn with dynamical_decoupling=True."
+            "number, or leave it out. To decouple idle qubits, learn the noise with "
+            "learn_noise(circuits, backend, dynamical_decoupling=True)."
         )

@@ -50,7 +50,8 @@ def kraus_operators(brick: Brick) -> np.ndarray:
     if weights[0] < -1e-9:
         raise TNNoiseError(
             f"The map is not completely positive on qubits {list(brick.sites)} (eigenvalue "
-            f"{weights[0]:.1e}), so it has no Kraus operators. Use its MPO instead."
+            f"{weights[0]:.1e}), so it has no Kraus operators. Use its MPO instead, or to "
+            'simulate it, ProfileSimulator with engine="numpy".'
         )
     kept = np.flatnonzero(weights > 1e-15)[::-1]
     return (vectors[:, kept] * np.sqrt(weights[kept])).T.reshape(-1, *(2**brick.width,) * 2)

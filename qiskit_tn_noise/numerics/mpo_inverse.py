@@ -231,7 +231,8 @@ def _check(
         message = (
             f"The channel's inverse leaves a squared residual of {error:.1e} x 4^n. The noise is "
             f"strongest on qubits {list(min(smallest, key=smallest.__getitem__))} of the chain. "
-            "Raise max_bond, or choose a chain that avoids them."
+            'Choose a chain that avoids them, or fit with model="local", whose noise is inverted '
+            "exactly. If you called Channel.inverse yourself, raise its max_bond."
         )
         if failed:
             raise TNNoiseError(message)

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from ..channels.layer import layer_couplers
 from ..channels.marginals import process_fidelities
 from ..channels.profile import NoiseProfile
 from ..numerics.graph import Sites
@@ -46,7 +45,7 @@ def plot_device(profile: NoiseProfile, *, layer: int | None = None) -> Figure:
 def _infidelity_panels(profile: NoiseProfile, layers: Sequence[int]) -> list[Panel]:
     infidelities: list[tuple[Sites, float]] = []
     for index in layers:
-        gates = sorted(set(layer_couplers(profile.layers[index])))
+        gates = sorted(set(profile.frozen_layers[index].couplers))
         busy = {site for gate in gates for site in gate}
         places = gates + [(site,) for site in range(profile.num_qubits) if site not in busy]
         fidelities = process_fidelities(profile.channels[index], places)

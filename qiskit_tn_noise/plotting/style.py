@@ -8,8 +8,7 @@ import matplotlib.figure
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..channels.profile import NoiseProfile, require_profile
-from ..errors import TNNoiseError, require_integer
+from ..channels.profile import NoiseProfile, require_layer, require_profile
 
 # The palette of Okabe and Ito, without its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -67,18 +66,17 @@ def chosen_layers(profile: NoiseProfile, layer: int | None) -> list[int]:
     """One layer, or the first few."""
     require_profile(profile)
     if layer is None:
-        return list(range(min(len(profile.layers), MAX_LAYERS)))
-    if require_integer("layer", layer, 0) >= len(profile.layers):
-        raise TNNoiseError(f"There is no layer {layer}: the profile has {len(profile.layers)}.")
+        return list(range(min(len(profile.channels), MAX_LAYERS)))
+    require_layer(profile, layer)
     return [layer]
 
 
 def one_or_all_layers(profile: NoiseProfile, layer: int | None) -> list[int]:
     """For a map of the device, which merges the layers and so has room for any number."""
     chosen = chosen_layers(profile, layer)
-    return list(range(len(profile.layers))) if layer is None else chosen
+    return list(range(len(profile.channels))) if layer is None else chosen
 
 
 def layers_note(profile: NoiseProfile, layer: int | None) -> str:
-    hidden = layer is None and len(profile.layers) > MAX_LAYERS
-    return f" (the first {MAX_LAYERS} of {len(profile.layers)} layers)" * hidden
+    hidden = layer is None and len(profile.channels) > MAX_LAYERS
+    return f" (the first {MAX_LAYERS} of {len(profile.channels)} layers)" * hidden

@@ -1,11 +1,11 @@
 """The figure of mitigated values."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
+from qiskit.primitives import PubResult
 
 from ..errors import TNNoiseError
 from . import style
@@ -15,7 +15,7 @@ MAX_LABELS = 20
 
 
 def plot_mitigation(
-    result: Any, *, ideal: ArrayLike | None = None, labels: Sequence[str] | None = None
+    result: PubResult, *, ideal: ArrayLike | None = None, labels: Sequence[str] | None = None
 ) -> Figure:
     """Mitigated values beside the raw ones, above the parts of their standard errors.
 

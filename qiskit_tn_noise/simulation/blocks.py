@@ -20,7 +20,7 @@ from ..numerics.pauli import COMMUTATION, batch_kron
 REAL = np.float32
 
 
-class Stage(NamedTuple):
+class BlockStage(NamedTuple):
     """Matrices on blocks, and then disjoint bricks between each block and the next."""
 
     on_blocks: dict[int, np.ndarray]
@@ -56,7 +56,7 @@ class BlockChain:
             first[index] = self._stages[0].on_blocks[index] @ frame
             by_site = COMMUTATION[twirls.T[block], :, None]
             signs.append(reduce(batch_kron, by_site).astype(REAL))
-        stages = [Stage(first, self._stages[0].on_bonds), *self._stages[1:]]
+        stages = [BlockStage(first, self._stages[0].on_bonds), *self._stages[1:]]
         losses = np.zeros(len(tensors))
         forward = True
         for repeat in range(len(twirls)):
@@ -110,17 +110,19 @@ def _orthonormal(columns: np.ndarray) -> np.ndarray:
     return sorgqr(reflectors[:, : len(scales)], scales, overwrite_a=True)[0]
 
 
-def _stages(blocks: Sequence[Sites], bricks: Sequence[Brick]) -> list[Stage]:
+def _stages(blocks: Sequence[Sites], bricks: Sequence[Brick]) -> list[BlockStage]:
     """Put each brick in the earliest stage that keeps the time order."""
     block_of = [index for index, block in enumerate(blocks) for _ in block]
-    stages = [Stage({k: np.eye(4 ** len(block), dtype=REAL) for k, block in enumerate(blocks)}, {})]
+    stages = [
+        BlockStage({k: np.eye(4 ** len(block), dtype=REAL) for k, block in enumerate(blocks)}, {})
+    ]
     earliest = [0] * len(block_of)
     for brick in bricks:
         index = block_of[left_site(brick.sites)]
         block = blocks[index]
         level = max(earliest[site] for site in brick.sites)
         if level == len(stages):
-            stages.append(Stage({}, {}))
+            stages.append(BlockStage({}, {}))
         on_blocks, on_bonds = stages[level]
         if brick.sites[-1] in block:
             matrix = embed([brick], block).astype(REAL)

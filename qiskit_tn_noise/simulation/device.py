@@ -12,17 +12,19 @@ from uuid import uuid4
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.result import Result
-from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit.result.models import ExperimentResult
 from qiskit_aer import AerError, AerJob, AerSimulator
 
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
 from ..numerics.pauli import ptm_from_kraus
 from ..tomography.rotations import BASIS_UNITARIES
-from .engines import aer_can_run, run_on_aer, run_on_numpy
-from .layer_finder import Binds, LayerFinder, LayerSequence, NoisyLayer
+from .choice import aer_can_run, for_circuit
+from .engines import ENGINES
+from .layer_finder import LayerFinder, LayerSequence, NoisyLayer
 from .profile_target import profile_target
-from .wide_graphs import is_wide_graph, run_on_wide_graph
+from .results import Binds, experiment_result
+from .sweep import NoisySweep
 
 
 class ProfileSimulator(AerSimulator):
@@ -123,9 +125,6 @@ class ProfileSimulator(AerSimulator):
         job_id: str,
     ) -> Result:
         rng = np.random.default_rng(options["seed_simulator"])
-        engine = run_on_aer if self.engine == "aer" else run_on_numpy
-        if is_wide_graph(self.profile):
-            engine = run_on_wide_graph
         # Circuits that differ only in one-qubit gates run as one sweep.
         groups = defaultdict(list)
         for index, (_, program) in enumerate(programs):
@@ -134,9 +133,9 @@ class ProfileSimulator(AerSimulator):
         for sequence, members in groups.items():
             sheets = np.concatenate([programs[index][1].sheets for index in members])
             owners = [index for index in members for _ in programs[index][1].sheets]
-            drawn = engine(
-                self.profile, [steps[k] for k in sequence], sheets, options["shots"], rng
-            )
+            own_steps = [steps[k] for k in sequence]
+            sweep = NoisySweep(self.profile, own_steps, sheets, options["shots"], rng)
+            drawn = ENGINES[for_circuit(sweep, self.engine)](sweep)
             for index, rows in zip(owners, drawn, strict=True):
                 results[index].append(_experiment(*programs[index], rows, options["memory"]))
         return Result(
@@ -159,23 +158,7 @@ def _experiment(
     bits = np.zeros((len(rows), max(1, circuit.num_clbits)), dtype=np.uint8)
     for site, clbit in program.measured:
         bits[:, clbit] = (rows[:, site // 8] >> (site % 8)) & 1
-    packed = np.packbits(bits, axis=1, bitorder="little")
-    size = packed.shape[1]
-    distinct, inverse, counts = np.unique(
-        packed.view(f"u{size}" if size <= 2 else f"V{size}")[:, 0], False, True, True
-    )
-    keys = [hex(int.from_bytes(key.tobytes(), "little")) for key in distinct]
-    data = ExperimentResultData(
-        counts=dict(zip(keys, counts.tolist(), strict=True)),
-        memory=np.array(keys, dtype=object)[inverse].tolist() if memory else None,
-    )
-    header = {
-        "name": circuit.name,
-        "metadata": circuit.metadata,
-        "memory_slots": circuit.num_clbits,
-        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-    }
-    return ExperimentResult(shots=len(rows), success=True, data=data, header=header, status="DONE")
+    return experiment_result(circuit, np.packbits(bits, axis=1, bitorder="little"), memory)
 
 
 def _warn_of_unused_detectors(profile: NoiseProfile) -> None:

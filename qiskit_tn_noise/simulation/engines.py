@@ -1,168 +1,95 @@
-"""Two ways to run sheets of one-qubit gates around noisy steps. Each yields packed rows."""
+"""The ways to run a sweep. Each yields the packed rows of one binding after another."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Instruction, ParameterVector
-from qiskit.quantum_info import PTM, SuperOp
-from qiskit_aer import AerSimulator
 
+from ..channels.channel import Channel
 from ..channels.profile import NoiseProfile
-from ..errors import TNNoiseError
-from ..numerics import dense, mpo
-from ..numerics.bricks import Brick, merge, on_each_site
-from ..numerics.graph import are_along_chain
-from ..numerics.lpdo import kraus_operators
-from ..numerics.mps import MPS
-from ..numerics.pauli import reverse_sites
-from ..numerics.unitaries import euler_angles, transfer_matrices
-from .chain import SITE_BOND, warn_of_truncation
+from ..channels.spam import SPAM
+from ..numerics import dense
+from ..numerics.bricks import Brick
+from ..numerics.graph import Sites
+from ..numerics.tile_pairs import Circuits
+from ..numerics.unitaries import transfer_matrices
+from ..numerics.weak_bricks import NearMarginals
+from .aer_engine import run_on_aer
+from .chain import SITE_BOND, evolve_sites, warn_of_truncation
+from .choice import Simulator, aer_can_run, for_part
 from .draw import draw_dense, draw_rows
-from .exact import Action, actions_after, after_sheets, batch_size
+from .exact import after_sheets, batch_size
+from .lattice import draw_repeats
 from .layer_finder import NoisyLayer
-
-# A density matrix of this width takes 64 MB, and a layer of gates about a second.
-WIDEST_DENSE_STATE = 11
-# Aer takes about a second for one noisy shot of ten layers at this width.
-WIDEST_STATE_VECTOR = 18
-# Aer holds a channel that is not made of bricks as one matrix, with 16^n entries.
-MAX_SUPEROPERATOR_QUBITS = 4
+from .stabilizers import run_on_stim
+from .sweep import NoisySweep
 
 
-def aer_can_run(profile: NoiseProfile) -> bool:
-    return profile.num_qubits <= MAX_SUPEROPERATOR_QUBITS or all(
-        channel.bricks is not None for channel in profile.channels
+def _run_dense(sweep: NoisySweep) -> Iterator[np.ndarray]:
+    start, actions = sweep.start, sweep.actions()
+    batch = batch_size(len(start))
+    for first in range(0, len(sweep.sheets), batch):
+        turns = transfer_matrices(sweep.sheets[first : first + batch])
+        vectors = dense.product_state(np.broadcast_to(start, (len(turns), *start.shape)))
+        for position, step in enumerate(actions):
+            vectors = dense.evolve(after_sheets(turns[:, position], step), vectors)
+        for row in dense.probabilities(sweep.effects @ turns[:, -1], vectors):
+            yield draw_dense(row, sweep.shots, sweep.rng)
+
+
+def _run_on_mps(sweep: NoisySweep) -> Iterator[np.ndarray]:
+    start, actions = sweep.start, sweep.actions()
+    losses = []
+    for turns in map(transfer_matrices, sweep.sheets):
+        steps = zip(turns[:-1], actions, strict=True)
+        measured, loss = evolve_sites(steps, SITE_BOND, start, sweep.effects @ turns[-1])
+        losses.append(loss)
+        yield draw_rows(measured, sweep.shots, sweep.rng)
+    other_engine = ', or engine="aer"' if aer_can_run(sweep.profile) else ""
+    warn_of_truncation(max(losses, default=0), f"Use fewer qubits or layers{other_engine}.")
+
+
+def _run_repeats(sweep: NoisySweep) -> Iterator[np.ndarray]:
+    turns = transfer_matrices(sweep.sheets)
+    states = np.broadcast_to(sweep.start, (len(turns), *sweep.start.shape))
+    circuits = Circuits(states, turns[:, :-1].swapaxes(1, 2), sweep.effects @ turns[:, -1])
+    gates, layer, _ = sweep.steps[0]
+    return draw_repeats(gates, sweep.profile.channels[layer], circuits, sweep.shots, sweep.rng)
+
+
+def _run_part_by_part(sweep: NoisySweep) -> Iterator[np.ndarray]:
+    size = (sweep.profile.num_qubits + 7) // 8
+    packed = np.zeros((len(sweep.sheets), sweep.shots, size), dtype=np.uint8)
+    channels = [NearMarginals(channel.bricks or ()) for channel in sweep.profile.channels]
+    for part in sweep.connected_parts():
+        rows = np.array(list(ENGINES[for_part(len(part))](_on_part(sweep, channels, part))))
+        for index, site in enumerate(part):
+            packed[..., site // 8] |= (rows[..., index // 8] >> index % 8 & 1) << site % 8
+    return iter(packed)
+
+
+def _on_part(sweep: NoisySweep, channels: Sequence[NearMarginals], part: Sites) -> NoisySweep:
+    def inside(bricks: Sequence[Brick]) -> list[Brick]:
+        return [Brick(tuple(map(part.index, at)), ptm) for at, ptm in bricks if at[0] in part]
+
+    sites = list(part)
+    spam = sweep.profile.spam
+    profile = NoiseProfile(
+        [QuantumCircuit(len(part))] * len(channels),
+        [Channel(len(part), bricks=inside(channel.within(part))) for channel in channels],
+        spam=SPAM(spam.povms[sites], spam.preparation_errors[sites], validate=False),
     )
+    steps = sweep.for_each_step(lambda s: NoisyLayer(inside(s.before), s.layer, inside(s.after)))
+    return sweep._replace(profile=profile, steps=steps, sheets=sweep.sheets[:, :, sites])
 
 
-def run_on_numpy(
-    profile: NoiseProfile,
-    steps: Sequence[NoisyLayer],
-    sheets: np.ndarray,
-    shots: int,
-    rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """Apply transfer matrices to a dense state, or to a matrix product state on long chains."""
-    width = profile.num_qubits
-    effects = profile.spam.povms[:, 2]
-    start = profile.spam.prepared_states("pauli")[:, 4]
-    actions = _actions(profile, steps)
-    batch = batch_size(width)
-    loss = 0.0
-    for first in range(0, len(sheets), batch):
-        turns = transfer_matrices(sheets[first : first + batch])
-        last = effects @ turns[:, -1]
-        if width <= WIDEST_DENSE_STATE:
-            vectors = dense.product_state(np.broadcast_to(start, (len(turns), width, 4)))
-            for position, step in enumerate(actions):
-                vectors = dense.evolve(after_sheets(turns[:, position], step), vectors)
-            yield from (draw_dense(row, shots, rng) for row in dense.probabilities(last, vectors))
-        else:
-            state = MPS(list(start[:, None, :, None]), SITE_BOND)
-            for sheet, step in zip(turns[0], actions, strict=False):
-                state.evolve(merge([*on_each_site(sheet), *step]))
-            loss = max(loss, state.losses.max())
-            yield draw_rows(state.measured(last[0]), shots, rng)
-    warn_of_truncation(loss, 'Use fewer qubits or layers, or engine="aer".')
-
-
-def run_on_aer(
-    profile: NoiseProfile,
-    steps: Sequence[NoisyLayer],
-    sheets: np.ndarray,
-    shots: int,
-    rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
-    """Sweep one circuit of ``u`` gates and channels."""
-    width = profile.num_qubits
-    is_dense = width <= WIDEST_DENSE_STATE
-    circuit = QuantumCircuit(width)
-    parameters = ParameterVector("angle", 3 * width * sheets.shape[1])
-    angles = iter(parameters)
-    instructions: dict[int, Instruction] = {}
-    stages = [*_actions(profile, steps), _readout(profile)]
-    preparation = _preparation(profile)
-    for position, stage in enumerate([preparation, *stages]):
-        for site in range(width if position else 0):
-            circuit.u(next(angles), next(angles), next(angles), site)
-        for action in stage:
-            if id(action) not in instructions:
-                instructions[id(action)] = _instruction(action, is_dense)
-            # Qiskit's first qubit is the least significant, and a brick's is the most.
-            qubits = action.sites[::-1] if isinstance(action, Brick) else range(width)
-            circuit.append(instructions[id(action)], qubits, copy=False)
-    if is_dense:
-        circuit.save_probabilities()
-    else:
-        circuit.measure_all()
-    is_chain = all(are_along_chain([getattr(a, "sites", (0,))]) for stage in stages for a in stage)
-    by_shot = "matrix_product_state" if is_chain else "statevector"
-    simulator = AerSimulator(
-        method="density_matrix" if is_dense else by_shot,
-        runtime_parameter_bind_enable=is_dense,
-        enable_truncation=False,
-    )
-    simulator.set_max_qubits(width)
-    # The gate rz(a) sx rz(b) sx rz(c) is u(b - pi, c - pi, a).
-    values = (euler_angles(sheets)[..., [1, 2, 0]] - [np.pi, np.pi, 0]).reshape(len(sheets), -1)
-    # Aer holds the states of a whole sweep at once, and its seeds s and s + 1 share most shots.
-    batch = max(1, 2**22 // 4**width)
-    for first in range(0, len(values), batch):
-        part = values[first : first + batch]
-        result = simulator.run(
-            circuit,
-            parameter_binds=[dict(zip(parameters, part.T.tolist(), strict=True))],
-            shots=1 if is_dense else shots,
-            memory=not is_dense,
-            seed_simulator=int(rng.integers(2**62)),
-        ).result()
-        if not result.success:
-            raise TNNoiseError(f'Aer failed ({result.status}). Try engine="numpy".')
-        for outcome in result.results:
-            if is_dense:
-                yield draw_dense(outcome.data.probabilities, shots, rng)
-            else:
-                size = (width + 7) // 8
-                rows = b"".join(
-                    int(key, 16).to_bytes(size, "little") for key in outcome.data.memory
-                )
-                yield np.frombuffer(rows, dtype=np.uint8).reshape(shots, size)
-
-
-def _actions(profile: NoiseProfile, steps: Sequence[NoisyLayer]) -> list[list[Action]]:
-    """What each step does. Repeats of a step share their objects."""
-    known = {
-        key: actions_after(step.before, profile.channels[step.layer], step.after)
-        for key, step in {id(step): step for step in steps}.items()
-    }
-    return [known[id(step)] for step in steps]
-
-
-def _preparation(profile: NoiseProfile) -> list[Action]:
-    kept = 1 - 2 * profile.spam.preparation_errors
-    return [*on_each_site(np.diag([1, 1, z, z]) for z in kept)]
-
-
-def _readout(profile: NoiseProfile) -> list[Action]:
-    """Channels that measure with each site's detector and leave the outcome in the qubit."""
-    outcomes = np.array([[1, 1], [0, 0], [0, 0], [1, -1]])
-    return [*on_each_site(outcomes @ profile.spam.povms[:, 2])]
-
-
-def _instruction(action: Action, is_dense: bool) -> Instruction:
-    if not isinstance(action, Brick):
-        ptm = PTM(reverse_sites(mpo.to_dense(action.tensors), 4))
-        name = "superop"
-        width = len(action.tensors)
-        matrices = [SuperOp(ptm).data]
-    elif is_dense:
-        name = "superop"
-        width = action.width
-        matrices = [SuperOp(PTM(action.ptm)).data]
-    else:
-        name = "kraus"
-        width = action.width
-        matrices = list(kraus_operators(action))
-    # Aer misreads a matrix with strides.
-    return Instruction(name, width, 0, [np.ascontiguousarray(matrix) for matrix in matrices])
+ENGINES: dict[Simulator, Callable[[NoisySweep], Iterator[np.ndarray]]] = {
+    Simulator.DENSE: _run_dense,
+    Simulator.SITE_MPS: _run_on_mps,
+    Simulator.TILE_PAIRS: _run_repeats,
+    Simulator.STIM: run_on_stim,
+    Simulator.AER_DENSITY_MATRIX: partial(run_on_aer, is_dense=True),
+    Simulator.AER_TRAJECTORIES: partial(run_on_aer, is_dense=False),
+    Simulator.PART_BY_PART: _run_part_by_part,
+}

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..channels.channel import Channel
-from ..channels.layer import layer_bricks
 from ..channels.profile import NoiseProfile
 from ..numerics import dense, mpo
 from ..numerics.bricks import Brick, Wide, merge, on_each_site
@@ -28,12 +27,12 @@ def actions_after(
 
 
 def noisy_layer(profile: NoiseProfile, layer: int) -> list[Action]:
-    return actions_after(layer_bricks(profile.layers[layer]), profile.channels[layer])
+    return actions_after(profile.frozen_layers[layer].bricks, profile.channels[layer])
 
 
 def noisy_mpo(profile: NoiseProfile, layer: int) -> list[np.ndarray]:
     """The layer and then its channel."""
-    gates = layer_bricks(profile.layers[layer])
+    gates = profile.frozen_layers[layer].bricks
     channel = profile.channels[layer]
     if channel.bricks is not None:
         return mpo.from_bricks(profile.num_qubits, merge([*gates, *channel.bricks]))

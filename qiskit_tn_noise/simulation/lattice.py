@@ -6,7 +6,7 @@ Each tile's outcomes, and their covariances with its neighbours', are those of
 Index legend: s circuit; a, b outcomes of tiles.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -27,7 +27,7 @@ _RIDGE = 1e-6
 
 
 def draw_repeats(
-    gates: list[Brick],
+    gates: Sequence[Brick],
     channel: Channel,
     circuits: Circuits,
     shots: int,

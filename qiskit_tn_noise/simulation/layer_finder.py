@@ -3,33 +3,31 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Gate, Operation, Parameter, ParameterExpression
-from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from ..channels.layer import layer_gates
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..layers.definitions import (
     MAX_CIRCUIT_EXPANSION,
     check_expansion,
     is_ambiguous,
+    is_standard,
     is_unbound,
     spelled_out,
 )
+from ..layers.gates import in_site_order, unitary_of
 from ..numerics.bricks import Brick, merge
 from ..numerics.graph import Sites
-from ..numerics.pauli import ptm_from_kraus, reverse_sites
+from ..numerics.pauli import ptm_from_kraus
+from .results import Binds
 
-Binds = Mapping[Parameter, Sequence[float]]
 
-
-class Op(NamedTuple):
+class SiteGate(NamedTuple):
     """A gate, in site order. A swept gate has a stack of unitaries."""
 
     sites: Sites
@@ -67,20 +65,21 @@ class LayerFinder:
         self._graph = profile.graph
         self.site_of = {qubit: site for site, qubit in enumerate(profile.physical_qubits)}
         self.steps: list[NoisyLayer] = []
-        self._step_indices: dict[Any, int] = {}
-        self._matches: dict[Any, int | None] = {}
-        gates = [[Op(*gate) for gate in layer_gates(layer)] for layer in profile.layers]
+        self._step_indices: dict[Hashable, int] = {}
+        self._matches: dict[int, int | None] = {}
+        layers = profile.frozen_layers
+        gates = [[SiteGate(*gate) for gate in layer.gates] for layer in layers]
         self._bricks = [_bricks(ops) for ops in gates]
         self._couplers = [_couplers(ops) for ops in gates]
         self._loose = {}
-        for index, (layer, ops) in enumerate(zip(profile.layers, gates, strict=True)):
+        for index, (layer, ops) in enumerate(zip(layers, gates, strict=True)):
             pairs = [op for op in ops if len(op.sites) == 2]
             if len({site for op in pairs for site in op.sites}) == 2 * len(pairs):
                 # A gate with an angle is known by its name too, so that any angle runs.
                 names = {
-                    tuple(sorted(layer.find_bit(qubit).index for qubit in item.qubits)): item.name
-                    for item in layer.data
-                    if len(item.qubits) == 2 and item.is_standard_gate() and item.params
+                    tuple(sorted(sites)): gate.name
+                    for gate, sites in layer.operations
+                    if len(sites) == 2 and is_standard(gate) and gate.params
                 }
                 named = {op.sites: op._replace(name=names.get(op.sites, "")) for op in pairs}
                 self._loose[index] = (named, _trailing(ops))
@@ -126,11 +125,11 @@ class LayerFinder:
 
     def _segments(
         self, circuit: QuantumCircuit, binds: Binds
-    ) -> tuple[list[list[Op]], tuple[tuple[int, int], ...]]:
+    ) -> tuple[list[list[SiteGate]], tuple[tuple[int, int], ...]]:
         """The gates between barriers, and the measurements."""
         site_of = {bit: self.site_of.get(index) for index, bit in enumerate(circuit.qubits)}
         levels = [0] * self.num_qubits
-        segments: dict[int, list[Op]] = defaultdict(list)
+        segments: dict[int, list[SiteGate]] = defaultdict(list)
         measured: dict[int, int] = {}
         finished: set[int] = set()
         used: set[int] = set()
@@ -165,12 +164,12 @@ class LayerFinder:
                 unitary = _unitary(item, binds)
                 if not np.isfinite(unitary).all():
                     raise TNNoiseError(f"The gate {name!r} has a parameter that is not finite.")
-                ordered = reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary
-                segments[level].append(Op(tuple(sorted(sites)), ordered, name))
+                ordered = in_site_order(unitary, sites)
+                segments[level].append(SiteGate(tuple(sorted(sites)), ordered, name))
         pairs = tuple((site, clbit) for clbit, site in sorted(measured.items()))
         return [segments[level] for level in range(max(levels) + 1)], pairs
 
-    def _whole_layer(self, ops: list[Op]) -> int | None:
+    def _whole_layer(self, ops: list[SiteGate]) -> int | None:
         """The layer that does what these gates do."""
         couplers = _couplers(ops)
         if couplers not in self._couplers or any(op.unitary.ndim > 2 for op in ops):
@@ -186,9 +185,11 @@ class LayerFinder:
             self._matches[key] = next(same, None)
         return self._matches[key]
 
-    def _cut(self, ops: list[Op], sheets: list[dict[int, np.ndarray]], steps: list[int]) -> None:
+    def _cut(
+        self, ops: list[SiteGate], sheets: list[dict[int, np.ndarray]], steps: list[int]
+    ) -> None:
         """Run the gates as early as they can, in layers that the profile has at least in part."""
-        queues: dict[int, deque[Op]] = defaultdict(deque)
+        queues: dict[int, deque[SiteGate]] = defaultdict(deque)
         for op in ops:
             for site in op.sites:
                 queues[site].append(op)
@@ -219,7 +220,7 @@ class LayerFinder:
             steps.append(self._step_indices[key])
             sheets.append({})
 
-    def _best_layer(self, ready: list[Op]) -> tuple[int, list[Op]]:
+    def _best_layer(self, ready: list[SiteGate]) -> tuple[int, list[SiteGate]]:
         """Prefer a complete layer, then more gates, then equal angles."""
         options = []
         for index, (gates, _) in self._loose.items():
@@ -242,7 +243,7 @@ class LayerFinder:
             )
         return max(options, key=lambda option: option[0])[1:]
 
-    def _index(self, key: Any, step: NoisyLayer) -> int:
+    def _index(self, key: Hashable, step: NoisyLayer) -> int:
         if key not in self._step_indices:
             self._step_indices[key] = len(self.steps)
             self.steps.append(step)
@@ -278,10 +279,7 @@ def _unitary(item: CircuitInstruction, binds: Binds) -> np.ndarray:
         return matrix
     operation = item.operation
     if not item.is_parameterized():
-        try:
-            return Operator(operation).data
-        except QiskitError as error:
-            raise TNNoiseError(f"The gate {item.name!r} has no matrix. Define it.") from error
+        return unitary_of(operation)
     angles = np.broadcast_arrays(*(_values(angle, binds) for angle in item.params))
     if item.name == "rz":
         return np.exp(0.5j * angles[0][:, None, None] * [-1, 1]) * np.eye(2)
@@ -300,16 +298,16 @@ def _values(angle: ParameterExpression | float, binds: Binds) -> np.ndarray:
     return np.array([angle.bind_all(dict(zip(names, row, strict=True))) for row in rows], float)
 
 
-def _couplers(ops: list[Op]) -> set[Sites]:
+def _couplers(ops: list[SiteGate]) -> set[Sites]:
     return {op.sites for op in ops if op.unitary.shape[-1] == 4}
 
 
-def _bricks(ops: list[Op]) -> list[Brick]:
+def _bricks(ops: list[SiteGate]) -> list[Brick]:
     merged = merge(Brick(op.sites, ptm_from_kraus(op.unitary)) for op in ops)
     return [b for b in merged if b.width == 2 or not np.allclose(b.ptm, np.eye(4), 0, 1e-9)]
 
 
-def _trailing(ops: list[Op]) -> list[Brick]:
+def _trailing(ops: list[SiteGate]) -> list[Brick]:
     """The one-qubit gates that no two-qubit gate follows."""
     last = {site: k for k, op in enumerate(ops) if len(op.sites) == 2 for site in op.sites}
     return _bricks([op for k, op in enumerate(ops) if k > last.get(op.sites[0], -1)])

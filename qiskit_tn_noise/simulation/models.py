@@ -14,17 +14,16 @@ from scipy.linalg import expm
 
 from ..channels.channel import Channel
 from ..channels.generators import generator
-from ..channels.layer import check_layers, graph_of, layer_couplers
 from ..channels.lindblad import bricks_from_rates
 from ..channels.profile import NoiseProfile
 from ..channels.spam import SPAM
 from ..errors import TNNoiseError, require_integer
+from ..layers import Layer, LayersLike, check_layers, graph_of
 from ..numerics.bricks import Brick, merge
 from ..numerics.graph import Graph, Sites
 from ..numerics.pauli import ptm_from_kraus
 from .draw import Seed, generator_from
 
-Layers: TypeAlias = QuantumCircuit | Sequence[QuantumCircuit]
 Edges: TypeAlias = Iterable[Sequence[int]] | None
 
 # By a term's weight: the share of zeros, the mean, and the gamma shape that gives the median, of
@@ -48,7 +47,7 @@ def brickwork_layers(
     operation = get_standard_gate_name_mapping().get(gate) if isinstance(gate, str) else gate
     if not isinstance(operation, Gate) or operation.num_qubits != 2 or operation.is_parameterized():
         raise TNNoiseError(f'gate must be a two-qubit gate such as "cz" or RZZGate(0.3): {gate!r}.')
-    graph = graph_of([QuantumCircuit(num_qubits)], edges)
+    graph = graph_of([Layer(QuantumCircuit(num_qubits))], edges)
     layers = [QuantumCircuit(num_qubits) for _ in range(graph.num_colours)]
     for coupler in graph.couplers:
         layers[graph.colour(coupler)].append(operation, coupler)
@@ -56,7 +55,7 @@ def brickwork_layers(
 
 
 def depolarizing_noise(
-    layers: Layers, *, p: float = 1e-3, spam: SPAM | None = None, edges: Edges = None
+    layers: LayersLike, *, p: float = 1e-3, spam: SPAM | None = None, edges: Edges = None
 ) -> NoiseProfile:
     """Two-qubit depolarizing noise: ``p`` on a layer's gates, then ``p / 2`` on the other couplers.
 
@@ -72,7 +71,7 @@ def depolarizing_noise(
 
 
 def coherent_noise(
-    layers: Layers,
+    layers: LayersLike,
     *,
     p: float = 1e-3,
     epsilon: float = 1e-3,
@@ -106,7 +105,7 @@ def coherent_noise(
 
 
 def kyiv_noise(
-    layers: Layers,
+    layers: LayersLike,
     *,
     rates: PauliLindbladMap | Iterable[Sequence[Any]] | None = None,
     spam: SPAM | None = None,
@@ -146,7 +145,7 @@ def kyiv_noise(
 
 
 def realistic_noise(
-    layers: Layers,
+    layers: LayersLike,
     *,
     pauli: float = 1.0,
     coherent: float = 1.0,
@@ -198,20 +197,20 @@ def realistic_noise(
     return _profile(layers, graph, noise, spam, physical_qubits)
 
 
-def _couplers(layer: QuantumCircuit, graph: Graph) -> list[Sites]:
+def _couplers(layer: Layer, graph: Graph) -> list[Sites]:
     """All couplers, in few sheets, of which the first has the layer's gates."""
-    gates = set(layer_couplers(layer))
+    gates = set(layer.couplers)
     leading = graph.colour(min(gates, default=()))
     return sorted(
         graph.couplers, key=lambda c: (c not in gates, graph.colour(c) != leading, graph.colour(c))
     )
 
 
-def _depolarizing(layer: QuantumCircuit, graph: Graph, p: float) -> list[Brick]:
+def _depolarizing(layer: Layer, graph: Graph, p: float) -> list[Brick]:
     _require_range("p", p, 1)
     if layer.num_qubits == 1:
         return [Brick((0,), np.diag([1] + [1.0 - p] * 3))]
-    gates = set(layer_couplers(layer))
+    gates = set(layer.couplers)
     return [
         Brick(coupler, np.diag([1] + [1.0 - (p if coupler in gates else p / 2)] * 15))
         for coupler in _couplers(layer, graph)
@@ -230,7 +229,7 @@ def _kyiv(places: list[Sites], scale: float, rng: np.random.Generator) -> dict[S
 
 
 def _profile(
-    layers: list[QuantumCircuit],
+    layers: Sequence[Layer],
     graph: Graph,
     noise: list[list[Brick]],
     spam: SPAM | None,

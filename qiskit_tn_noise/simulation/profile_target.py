@@ -1,11 +1,8 @@
 """The instruction set of a simulated device: the gates of a profile's layers, and IBM's basis."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit import Gate
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.transpiler import InstructionProperties, Target
 
@@ -39,8 +36,8 @@ def profile_target(profile: NoiseProfile) -> Target:
     )
     gates = {}
     placed = defaultdict[str, dict](dict)
-    for layer, channel in zip(profile.layers, profile.channels, strict=True):
-        own = list(_two_qubit_gates(layer, range(layer.num_qubits)))
+    for layer, channel in zip(profile.frozen_layers, profile.channels, strict=True):
+        own = [gate for gate in layer.placed_gates if len(gate.qubits) == 2]
         fidelities = process_fidelities(channel, [tuple(sorted(sites)) for _, sites in own])
         for (gate, (a, b)), fidelity in zip(own, fidelities, strict=True):
             gates[gate.name] = standard.get(gate.name, gate)
@@ -52,12 +49,3 @@ def profile_target(profile: NoiseProfile) -> Target:
     for name, gate in gates.items():
         target.add_instruction(gate, placed[name])
     return target
-
-
-def _two_qubit_gates(circuit: QuantumCircuit, sites: Sequence[int]) -> Iterator[tuple[Gate, list]]:
-    for item in circuit.data:
-        targets = [sites[circuit.find_bit(qubit).index] for qubit in item.qubits]
-        if len(targets) == 2 and isinstance(item.operation, Gate):
-            yield item.operation, targets
-        elif len(targets) >= 2 and item.name != "barrier":
-            yield from _two_qubit_gates(item.operation.definition, targets)

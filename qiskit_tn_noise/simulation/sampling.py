@@ -6,11 +6,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..channels.layer import is_one_sheet, layer_bricks, layer_couplers, sheet_tiling
 from ..channels.profile import NoiseProfile, require_profile
 from ..errors import TNNoiseError, require_integer
-from ..numerics.bricks import Brick, are_weak
-from ..numerics.graph import Graph, are_along_chain
+from ..numerics.bricks import Brick
+from ..numerics.graph import Graph
 from ..progress import progress_bar
 from ..tomography.circuits import as_circuits
 from ..tomography.data import TomographyData
@@ -19,14 +18,14 @@ from ..tomography.rotations import FRAME_PTMS
 from ..tomography.settings import Settings
 from ..tomography.shots import Shots
 from .blocks import BlockChain
-from .chain import SITE_BOND, evolve_sites, warn_of_truncation
-from .draw import draw_dense, draw_rows, generator_from
+from .chain import SITE_BOND, repeat_on_sites, warn_of_truncation
+from .choice import Simulator, for_settings
+from .draw import Seed, draw_dense, draw_rows, generator_from
 from .exact import dense_distributions, noisy_layer, prepared_states, shallow_distributions
 from .lattice import APPROXIMATION, draw_repeats
 
-# Beyond this width, a dense vector takes longer for a setting than a matrix product does.
-_WIDEST_DENSE_SETTING = 8
-# The bonds between gate pairs carry weak noise alone; `speed_simulation` measures the error.
+# The bonds between gate pairs carry weak noise alone. `experiments.speed.simulation` measures
+# the error.
 BLOCK_BOND = 16
 MAX_SHOT_BYTES = 2**32
 
@@ -39,7 +38,7 @@ def simulate_tomography(
     depths: Iterable[int] = (0, 1),
     states: str | None = None,
     locality: int | None = None,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     max_bond: int | None = None,
     progress: bool = True,
 ) -> TomographyData:
@@ -58,11 +57,11 @@ def simulate_tomography(
     """
     require_profile(profile)
     rng = generator_from(seed)
-    depths = check_depths(depths, profile.layers)
+    depths = check_depths(depths, profile.frozen_layers)
     if states is None:
         states = "pauli" if max(depths) > 1 else "sic"
     settings = design_settings(
-        profile.layers,
+        profile.frozen_layers,
         num_settings,
         states=states,
         depths=depths,
@@ -77,7 +76,7 @@ def sample(
     profile: NoiseProfile,
     settings: Settings,
     shots: int,
-    seed: int | np.random.Generator | None = None,
+    seed: Seed = None,
     *,
     max_bond: int | None = None,
     progress: bool = True,
@@ -109,8 +108,9 @@ def sample(
             f"settings must be the settings of data on {profile.num_qubits} qubits. "
             "simulate_tomography() designs them for you."
         )
-    if settings.layer_indices.max() >= len(profile.layers):
-        raise TNNoiseError(f"The settings use more layers than the {len(profile.layers)} given.")
+    layers = profile.frozen_layers
+    if settings.layer_indices.max() >= len(layers):
+        raise TNNoiseError(f"The settings use more layers than the {len(layers)} given.")
     shape = (len(settings), shots, (profile.num_qubits + 7) // 8)
     if np.prod(shape, dtype=float) > MAX_SHOT_BYTES:
         raise TNNoiseError("Even packed, these shots would take over 4 GiB. Ask for fewer.")
@@ -127,30 +127,16 @@ def sample(
                 bar.update()
     warn_of_truncation(max(losses), "Raise max_bond.")
     metadata: dict[str, Any] = {"simulated": True, "truncation": max(losses)}
-    if any(_is_by_tiles(profile, layer, max_bond) for layer in range(len(profile.layers))):
+    methods = (for_settings(profile, layer, 1, max_bond) for layer in range(len(layers)))
+    if Simulator.TILE_PAIRS in methods:
         metadata["approximation"] = APPROXIMATION
     return TomographyData.from_settings(
-        profile.layers,
+        layers,
         settings,
         Shots.from_packed(packed),
         physical_qubits=profile.physical_qubits,
         edges=profile.edges,
         metadata=metadata,
-    )
-
-
-def _is_chain(profile: NoiseProfile, layer: int) -> bool:
-    return profile.channels[layer].is_chain and are_along_chain(
-        layer_couplers(profile.layers[layer])
-    )
-
-
-def _is_by_tiles(profile: NoiseProfile, layer: int, max_bond: int | None) -> bool:
-    bricks = profile.channels[layer].bricks
-    if max_bond is not None or profile.num_qubits <= _WIDEST_DENSE_SETTING or bricks is None:
-        return False
-    return (
-        not _is_chain(profile, layer) and is_one_sheet(profile.layers[layer]) and are_weak(bricks)
     )
 
 
@@ -164,35 +150,32 @@ def _draw(
     rng: np.random.Generator,
 ) -> Iterator[tuple[np.ndarray, float]]:
     """The rows and the truncated weight of each setting, all of one layer and depth."""
-    width = profile.num_qubits
-    channel = profile.channels[layer]
-    one_sheet = is_one_sheet(profile.layers[layer])
-    if width <= _WIDEST_DENSE_SETTING and max_bond is None:
+    method = for_settings(profile, layer, depth, max_bond)
+    if method is Simulator.DENSE:
         for probabilities in dense_distributions(profile, settings, layer, depth):
             yield draw_dense(probabilities, shots, rng), 0.0
-    elif depth and _is_by_tiles(profile, layer, max_bond):
-        gates = layer_bricks(profile.layers[layer])
-        states = prepared_states(profile, settings)
-        circuits = as_circuits(
-            settings, states, profile.spam.povms[np.arange(width), settings.bases]
-        )
-        for rows in draw_repeats(gates, channel, circuits, shots, rng):
-            yield rows, 0.0
-    elif depth == 0 or (depth == 1 and one_sheet and _is_chain(profile, layer)):
+        return
+    if method is Simulator.ONE_LAYER_MPO:
         for tensors in shallow_distributions(profile, settings, layer, depth):
             yield draw_rows(tensors, shots, rng), 0.0
-    else:
-        actions = noisy_layer(profile, layer)
-        evolve = partial(evolve_sites, actions, max_bond or SITE_BOND)
-        if one_sheet and channel.bricks is not None and _is_chain(profile, layer):
-            blocks = sheet_tiling(profile.layers[layer], Graph.path(width)).tiles
-            chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
-            evolve = partial(chain.distribution)
-        states = prepared_states(profile, settings)
-        twirls = settings.by_sheet(settings.twirls)
-        for index, is_twin in enumerate(settings.twins()):
-            if not is_twin:  # a profile knows no pulses, so twins have one distribution
-                frames = FRAME_PTMS[settings.frames[index]]
-                effects = profile.spam.povms[np.arange(width), settings.bases[index]]
-                measured, loss = evolve(states[index], frames, twirls[index], effects)
-            yield draw_rows(measured, shots, rng), loss
+        return
+    ideal = profile.frozen_layers[layer]
+    states = prepared_states(profile, settings)
+    effects = profile.spam.povms[np.arange(profile.num_qubits), settings.bases]
+    if method is Simulator.TILE_PAIRS:
+        circuits = as_circuits(settings, states, effects)
+        for rows in draw_repeats(ideal.bricks, profile.channels[layer], circuits, shots, rng):
+            yield rows, 0.0
+        return
+    actions = noisy_layer(profile, layer)
+    evolve = partial(repeat_on_sites, actions, max_bond or SITE_BOND)
+    if method is Simulator.BLOCK_MPS:
+        blocks = ideal.tiling(Graph.path(profile.num_qubits)).tiles
+        chain = BlockChain(blocks, cast(list[Brick], actions), max_bond or BLOCK_BOND)
+        evolve = partial(chain.distribution)
+    twirls = settings.by_sheet(settings.twirls)
+    for index, is_twin in enumerate(settings.twins()):
+        if not is_twin:  # a profile knows no pulses, so twins have one distribution
+            frames = FRAME_PTMS[settings.frames[index]]
+            measured, loss = evolve(states[index], frames, twirls[index], effects[index])
+        yield draw_rows(measured, shots, rng), loss

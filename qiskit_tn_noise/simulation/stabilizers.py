@@ -1,43 +1,26 @@
 """Clifford circuits of any width with Pauli noise, which Stim runs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import stim
 
 from ..channels.profile import NoiseProfile
-from ..channels.twirl import passing_paulis
 from ..numerics.bricks import Brick
 from ..numerics.pauli import commutation, paulis_at
 from ..numerics.unitaries import transfer_matrices
 from ..tomography.rotations import FRAME_PTMS
 from .layer_finder import NoisyLayer
-
-# Far above the rounding of bound angles, and far below what shots resolve.
-_CLIFFORD_TOLERANCE = 1e-9
+from .sweep import NoisySweep
 
 
-def is_clifford(steps: Sequence[NoisyLayer], sheets: np.ndarray) -> bool:
-    distinct = {id(step): step for step in steps}.values()
-    gates = (gate for step in distinct for gate in step.before + step.after)
-    return all(passing_paulis(gate).all() for gate in gates) and all(
-        np.abs(transfer_matrices(own)).max(axis=-1).min() > 1 - _CLIFFORD_TOLERANCE
-        for own in sheets
-    )
-
-
-def run_on_stim(
-    profile: NoiseProfile,
-    steps: Sequence[NoisyLayer],
-    sheets: np.ndarray,
-    shots: int,
-    rng: np.random.Generator,
-) -> Iterator[np.ndarray]:
+def run_on_stim(sweep: NoisySweep) -> Iterator[np.ndarray]:
     """Packed rows. Each brick of noise is twirled, and the detectors lose their tilts."""
+    profile, _, sheets, shots, rng = sweep
     sites = range(profile.num_qubits)
-    known = {key: _step(profile, step) for key, step in {id(s): s for s in steps}.items()}
     measured = stim.Circuit("M " + " ".join(map(str, sites)))
-    following = [*(known[id(step)] for step in steps), measured]
+    following = [*sweep.for_each_step(partial(_step, profile)), measured]
     prepared = stim.Circuit()
     for site, chance in enumerate(np.clip(profile.spam.preparation_errors, 0, 1)):
         prepared.append("X_ERROR", [site], chance)

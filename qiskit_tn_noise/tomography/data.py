@@ -336,6 +336,6 @@ def joined_conditions(first: Any, second: Any) -> Any:
     return joined
 
 
-def _without_names(entry: Any) -> Any:
+def _without_names(entry: object) -> object:
     """A stored layer's gates alone. Circuits are named anew in every process."""
     return entry.get("operations") if isinstance(entry, Mapping) else entry

@@ -5,12 +5,11 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from qiskit import QuantumCircuit
 
-from ..channels.layer import graph_of, is_one_sheet, require_chain, sheet_bricks
 from ..channels.report import CALIBRATION
-from ..channels.twirl import BLOCK, Twirl
 from ..errors import TNNoiseError, require_integer
+from ..layers import Layer, graph_of, require_chain
+from ..layers.twirl import BLOCK, Twirl
 from ..numerics.bricks import Brick
 from ..numerics.graph import Graph
 from ..numerics.pauli import STATES, batch_kron
@@ -46,7 +45,7 @@ CALIBRATION_SET = 30
 
 
 def design_settings(
-    layers: Sequence[QuantumCircuit],
+    layers: Sequence[Layer],
     num_settings: int,
     *,
     states: str,
@@ -69,6 +68,7 @@ def design_settings(
             along the chain. It fixes the number of settings, and needs depths of at most 1.
         seed: Seeds the draw.
     """
+    layers = [Layer.of(layer) for layer in layers]  # TRANSITION
     depths = check_depths(depths, layers)
     rng = np.random.default_rng(seed)
     pool = len(STATES[check_states(states)])
@@ -103,7 +103,7 @@ def design_settings(
 
 
 def settings_by_count(
-    layers: Sequence[QuantumCircuit],
+    layers: Sequence[Layer],
     graph: Graph,
     counts: Mapping[Group, int],
     rng: np.random.Generator,
@@ -126,7 +126,7 @@ def _shuffled(settings: Settings, rng: np.random.Generator) -> Settings:
     return settings.select(np.argsort(places[units], kind="stable"))
 
 
-def check_depths(depths: Iterable[int], layers: Sequence[QuantumCircuit]) -> tuple[int, ...]:
+def check_depths(depths: Iterable[int], layers: Sequence[Layer]) -> tuple[int, ...]:
     """The depths in ascending order, once they are known to suit the layers."""
     if not isinstance(depths, Iterable):
         raise TNNoiseError(f"depths must be a list of integers such as (0, 1), not {depths!r}.")
@@ -134,7 +134,7 @@ def check_depths(depths: Iterable[int], layers: Sequence[QuantumCircuit]) -> tup
     if not checked or not 0 < checked[-1] <= MAX_DEPTH:
         raise TNNoiseError(f"The largest depth must be from 1 to {MAX_DEPTH}; got {checked}.")
     for index, layer in enumerate(layers):
-        if checked[-1] > 1 and not is_one_sheet(layer):
+        if checked[-1] > 1 and not Layer.of(layer).is_one_sheet:  # TRANSITION
             raise TNNoiseError(
                 f"Layer {index} joins more than two neighbours, so its repeats cannot be fitted. "
                 "Use depths=(0, 1), or cut it into layers whose gates do not overlap."
@@ -166,7 +166,7 @@ def _calibration(states: str, num_settings: int, width: int, rng: np.random.Gene
 
 
 def _repeats(
-    layer: QuantumCircuit,
+    layer: Layer,
     graph: Graph,
     depth: int,
     count: int,
@@ -174,15 +174,16 @@ def _repeats(
     rng: np.random.Generator,
 ) -> Settings:
     """Settings that repeat a random frame and the layer."""
+    layer = Layer.of(layer)  # TRANSITION
     copies = 2 if count >= FEWEST_FOR_TWINS else 1
     distinct = -(-count // copies)
     width = layer.num_qubits
     pairs = _balanced(3 * len(STATES[states]), distinct, width, rng)
     settings = _from_pairs(pairs, states, depth, rng)
     settings.frames[:] = _balanced(len(FRAME_PTMS), distinct, width, rng)
-    _guide_bases(settings, sheet_bricks(layer, graph), depth, rng)
+    _guide_bases(settings, layer.tile_bricks(graph), depth, rng)
     if depth > DEEPEST_UNTWIRLED:
-        _draw_twirls(settings, Twirl.of(layer, graph), rng)
+        _draw_twirls(settings, layer.twirl(graph), rng)
     if copies == 2:
         settings = settings.select(np.arange(count) // 2)
         phases = settings.by_sheet(settings.phases)

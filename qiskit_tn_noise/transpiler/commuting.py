@@ -47,7 +47,7 @@ def in_rounds(flat: FlatCircuit, rounds: Sequence[Collection[frozenset[int]]]) -
 
     turns = cycle(rounds)
     while ready:
-        if others := [index for index in ready if not _is_pair_gate(operations[index])]:
+        if others := [index for index in ready if not operations[index].is_two_qubit_gate]:
             emit(others)
             continue
         first_on = {frozenset(operations[i].qubits): i for i in sorted(ready, reverse=True)}
@@ -64,14 +64,10 @@ def can_reorder(flat: FlatCircuit) -> bool:
     """Whether two gates that share one qubit may change places."""
     operations = flat.operations
     return any(
-        len({frozenset(operations[i].qubits) for i in group if _is_pair_gate(operations[i])}) > 1
+        len({frozenset(operations[i].qubits) for i in group if operations[i].is_two_qubit_gate}) > 1
         for own in _commuting_groups(operations).values()
         for group in own
     )
-
-
-def _is_pair_gate(placed: Placed) -> bool:
-    return len(placed.qubits) == 2 and placed.operation.name != "barrier"
 
 
 def _commuting_groups(operations: Sequence[Placed]) -> dict[int, deque[set[int]]]:

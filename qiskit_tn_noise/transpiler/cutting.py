@@ -96,7 +96,8 @@ def cut_flat(
             patterns = _cut(bare, known, catalog, len(known_layers))
             warnings.warn(
                 "The circuit's delays are left out, because the learned layers do not hold them. "
-                "The ideal result is the same. To keep them, learn the noise for this circuit.",
+                "The ideal result is the same. To keep them, give this circuit to learn_noise, "
+                "with a max_layers that has room for its layers with their delays.",
                 TNNoiseWarning,
                 stacklevel=3,
             )

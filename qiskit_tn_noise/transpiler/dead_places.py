@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..errors import TNNoiseError
 from ..layers import Layer
 from ..layers.gates import Placed
-from .native import DEAD_ERROR, Device
+from .native import AVOID_THEM, DEAD_ERROR, Device
 
 
 class DeadPlaces(NamedTuple):
@@ -23,7 +23,7 @@ class DeadPlaces(NamedTuple):
         named = [f"the {kind} {places}" for kind, places in self._asdict().items() if places]
         return (
             f"The backend reports {' and '.join(named)} as not working, and their noise cannot be "
-            "undone. Transpile for the backend as it is now, or use best_chain, to avoid them."
+            f"undone. {AVOID_THEM}"
         )
 
 

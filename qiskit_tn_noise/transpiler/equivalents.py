@@ -17,11 +17,10 @@ from qiskit.synthesis import TwoQubitWeylDecomposition
 from ..layers import Layer
 from ..layers.definitions import (
     MAX_CIRCUIT_EXPANSION,
-    STANDARD_GATES,
-    borrows_name,
     check_expansion,
     definition_of,
     is_ambiguous,
+    is_standard,
     is_unbound,
     same_unitary,
 )
@@ -31,10 +30,8 @@ from .reading import FlatCircuit, flatten
 
 
 def two_qubit_gates(flat: FlatCircuit) -> Iterator[Placed]:
-    for placed in flat.operations:
-        operation = placed.operation
-        if len(placed.qubits) == 2 and operation.name != "barrier" and not is_unbound(operation):
-            yield placed
+    gates = (placed for placed in flat.operations if placed.is_two_qubit_gate)
+    return (gate for gate in gates if not is_unbound(gate.operation))
 
 
 def representatives(circuits: Sequence[FlatCircuit]) -> list[Placed]:
@@ -84,8 +81,7 @@ def with_learned_gates(
         learned.setdefault(qubits, []).append(gate)
 
     def as_learned(operation: Instruction, qubits: tuple[int, ...]) -> Iterator[Placed]:
-        is_standard = operation.name in STANDARD_GATES and not borrows_name(operation)
-        is_composite = len(qubits) == 2 and not is_standard
+        is_composite = len(qubits) == 2 and not is_standard(operation)
         if is_composite and (twin := _twin(operation, learned.get(qubits, []))):
             yield Placed(twin, qubits)
         elif is_composite and (definition := definition_of(operation)) is not None:

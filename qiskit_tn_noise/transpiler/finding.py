@@ -64,6 +64,6 @@ def gate_graph(
 def _require_within(flat: FlatCircuit, qubits: Sequence[int]) -> None:
     if outside := sorted(flat.active - set(qubits)):
         raise TNNoiseError(
-            f"The circuit uses qubits {outside}, which are not among {list(qubits)}. Learn the "
-            "noise for this circuit, or transpile it onto those qubits with initial_layout."
+            f"The circuit uses qubits {outside}, which are not among {list(qubits)}. Transpile "
+            "it onto those qubits with initial_layout, or learn the noise of all that it uses."
         )

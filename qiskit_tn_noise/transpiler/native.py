@@ -28,6 +28,11 @@ from .reading import flatten
 
 #: A gate or readout with this reported error or more does not work. IBM reports 1 for those.
 DEAD_ERROR = 0.5
+#: The remedy for such places. Qiskit's transpiler does not avoid them by itself.
+AVOID_THEM = (
+    "Use qubits that avoid them: best_chain finds a line of those, and transpile_to_chain puts a "
+    "circuit on it."
+)
 
 # The modules of backends that run in this process, with no upload.
 _SIMULATORS = ("qiskit_aer", "qiskit.providers.fake_provider", "qiskit.providers.basic_provider")

@@ -191,9 +191,9 @@ def _sites(flat: FlatCircuit, num_qubits: int, seed: int) -> list[int]:
     if order := chain_order(qubits, flat.pairs):
         return [order.index(qubit) for qubit in qubits]
     skeleton = QuantumCircuit(len(qubits))
-    for operation, where in flat.operations:
-        if len(where) == 2 and operation.name != "barrier":
-            skeleton.cz(*where)
+    for placed in flat.operations:
+        if placed.is_two_qubit_gate:
+            skeleton.cz(*placed.qubits)
     line = CouplingMap.from_line(len(qubits))
     layout = SabreLayout(line, seed=seed, swap_trials=8, layout_trials=8)
     return PassManager([layout]).run(skeleton).layout.initial_index_layout()

@@ -43,11 +43,8 @@ class FlatCircuit:
 
     @property
     def pairs(self) -> set[tuple[int, int]]:
-        return {
-            (min(qubits), max(qubits))
-            for operation, qubits in self.operations
-            if len(qubits) == 2 and operation.name != "barrier"
-        }
+        gates = (placed.qubits for placed in self.operations if placed.is_two_qubit_gate)
+        return {(min(qubits), max(qubits)) for qubits in gates}
 
     def without_decoupling_beyond(self, qubits: Collection[int]) -> "FlatCircuit":
         """The circuit without the pulses of those other qubits that are only decoupled."""

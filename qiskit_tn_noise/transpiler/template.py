@@ -11,7 +11,7 @@ from ..errors import TNNoiseError
 from ..layers import Layer
 from ..layers.gates import Placed
 from ..numerics.unitaries import euler_angles
-from .native import Device, DeviceLike
+from .native import AVOID_THEM, Device, DeviceLike
 
 
 class Template:
@@ -40,7 +40,7 @@ class Template:
         chain = [int(qubit) for qubit in physical_qubits]
         device.check_qubits(chain)
         if unread := [qubit for qubit in chain if not device.supports(Measure(), (qubit,))]:
-            raise TNNoiseError(f"The backend cannot measure qubits {unread}. Choose others.")
+            raise TNNoiseError(f"The backend cannot measure qubits {unread}. {AVOID_THEM}")
         self.shape = (len(layers) + 1, len(chain))
         self.circuit = QuantumCircuit(
             QuantumRegister(max(chain) + 1, "q"),

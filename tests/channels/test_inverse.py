@@ -32,7 +32,7 @@ def test_long_chain_matches_the_exact_inverse():
 
 def test_small_bond_reports_its_true_residual():
     channel = as_lpdo(6, mixed_operations(6, np.random.default_rng(2)))
-    with pytest.warns(TNNoiseWarning, match="Raise max_bond"):
+    with pytest.warns(TNNoiseWarning, match="raise its max_bond"):
         found = channel.inverse(max_bond=3)
     product = mpo.multiply(channel.to_arrays(), found.to_arrays())
     assert found.residual == pytest.approx(mpo.distance(product, mpo.identity(6)), rel=1e-6)

@@ -16,7 +16,7 @@ from reference import brick_layer, mixed_operations
 from scipy.stats import chi2
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
-from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, engines, realistic_noise
+from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, choice, realistic_noise
 
 SHOTS = 100_000
 
@@ -86,7 +86,7 @@ def counts_of(backend, circuit, shots=SHOTS):
 @pytest.mark.parametrize("dense", [True, False])
 def test_brickwork_on_every_engine(engine, dense, monkeypatch):
     if not dense:
-        monkeypatch.setattr(engines, "WIDEST_DENSE_STATE", 0)
+        monkeypatch.setattr(choice, "WIDEST_DENSE_STATE", 0)
     even, odd = brick_layer(4), brick_layer(4, 1, "ecr").reverse_bits()
     truth, (a, b, c) = Truth([even, odd]), [sheet(4, k) for k in range(3)]
     circuit = joined(a, even, b, odd, c, barriers=True)

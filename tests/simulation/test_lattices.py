@@ -14,13 +14,11 @@ from qiskit_tn_noise.execution.local import LocalSampler
 from qiskit_tn_noise.simulation import (
     ProfileSimulator,
     brickwork_layers,
-    engines,
+    choice,
     kyiv_noise,
     realistic_noise,
     sample,
-    sampling,
     simulate_tomography,
-    wide_graphs,
 )
 from qiskit_tn_noise.transpiler import Template
 
@@ -37,7 +35,7 @@ def scores(first, second):
 def test_shots_drawn_gate_by_gate_have_the_exact_pairs(monkeypatch):
     noise = realistic_noise(LAYERS[:2], edges=EDGES, seed=1)
     exact = simulate_tomography(noise, num_settings=20, shots=20_000, depths=(0, 1, 4, 8), seed=1)
-    monkeypatch.setattr(sampling, "_WIDEST_DENSE_SETTING", 0)
+    monkeypatch.setattr(choice, "WIDEST_DENSE_SETTING", 0)
     drawn = sample(noise, exact.settings, 20_000, seed=2)
     assert "approximation" in drawn.metadata and "approximation" not in exact.metadata
     for sites in [*EDGES, (0, 1, 3, 4), (1, 2, 4, 5)]:
@@ -77,8 +75,7 @@ def test_each_method_for_wide_graphs_follows_the_density_matrix(
     backend = ProfileSimulator(make_noise(LAYERS, edges=EDGES, seed=1), engine="numpy")
     circuit = layered(layers, angle)
     exact = counts(backend, circuit, shots + 1)
-    for module in (engines, wide_graphs):
-        monkeypatch.setattr(module, "WIDEST_DENSE_STATE", 0)
+    monkeypatch.setattr(choice, "WIDEST_DENSE_STATE", 0)
     assert scores(exact, counts(backend, circuit, shots)) < 1.6
 
 

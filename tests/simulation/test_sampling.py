@@ -10,7 +10,6 @@ from reference import brick_layer, mixed_operations
 from scipy.stats import chi2
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
-from qiskit_tn_noise.channels.layer import sheet_bricks
 from qiskit_tn_noise.simulation import (
     brickwork_layers,
     realistic_noise,
@@ -113,7 +112,7 @@ def test_shots_past_the_first_byte():
 def test_the_default_bond_is_far_within_shot_noise_at_depth_32():
     case = Case(brickwork_layers(8, RZZGate(0.9))[0], 32, 1)
     profile, settings = case.profile, case.settings
-    blocks = [brick.sites for brick in sheet_bricks(profile.layers[0], profile.graph)]
+    blocks = [brick.sites for brick in profile.frozen_layers[0].tile_bricks(profile.graph)]
     tensors, loss = BlockChain(blocks, noisy_layer(profile, 0), sampling.BLOCK_BOND).distribution(
         prepared_states(profile, settings)[0],
         FRAME_PTMS[settings.frames[0]],

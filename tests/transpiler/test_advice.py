@@ -1,5 +1,8 @@
 """Refusals name the true cause, and following their advice works."""
 
+import re
+import warnings
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -13,7 +16,8 @@ from qiskit.quantum_info import (
     Statevector,
 )
 from qiskit.transpiler.passes import UnrollForLoops
-from transpiler.test_cutting import checked_cut, fake
+from qiskit_aer import AerSimulator
+from transpiler.test_cutting import checked_cut, fake, layers_for
 
 from qiskit_tn_noise import (
     SPAM,
@@ -23,7 +27,9 @@ from qiskit_tn_noise import (
     NoiseProfile,
     TEMEstimator,
     TNNoiseError,
+    TNNoiseWarning,
     best_chain,
+    learn_noise,
     transpile_to_chain,
 )
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, realistic_noise
@@ -159,14 +165,14 @@ def test_hopeless_qubits_are_named_as_on_the_device():
     layer, chain = QuantumCircuit(3), [12, 7, 9]
     layer.cz(0, 1)
     circuit, label = QuantumCircuit(13).compose(layer, chain), "Z" * 13
-    erased = Channel.from_local(3, [(PTM(np.diag([1, 0, 0, 1])), [2])])
+    erased = Channel.from_local(3, [(PTM(np.diag([1, 0, 0, 0])), [2])])
     for channel in (erased, Channel(3, mpo_tensors=erased.to_arrays())):
         with pytest.raises(TNNoiseError, match=r"singular on qubits \[9\] \("):
             TEM(circuit, NoiseProfile(layer, channel, physical_qubits=chain)).dry_run(label)
     blind = SPAM.from_readout_errors([[0, 0], [0.5, 0.5], [0, 0]])
     noise = NoiseProfile(layer, Channel.from_local(3, []), spam=blind, physical_qubits=chain)
     with pytest.raises(TNNoiseError, match=r"readout of qubits \[7\] says"):
-        TEM(circuit, noise)
+        TEM(circuit, noise).dry_run(label)
 
 
 def test_advice_on_a_circuit_that_was_routed_off_a_chain():
@@ -239,3 +245,31 @@ def pair_and(method, *arguments):
 def test_no_foreign_exception_escapes(call, cause):
     with pytest.raises(TNNoiseError, match=cause):
         call(fake("FakeManilaV2"))
+
+
+def test_an_estimator_s_user_can_learn_more_layers_than_it_would():
+    circuit = QuantumCircuit(2)
+    for angle in np.linspace(0.1, 0.7, 7):
+        circuit.rzz(angle, 0, 1)
+    backend = AerSimulator(seed_simulator=1)
+    with pytest.raises(TNNoiseError, match="learn_noise") as refusal:
+        TEMEstimator(backend, seed=1).run([(circuit, "ZZ")]).result()
+    advised = int(re.search(r"max_layers=(\d+)", str(refusal.value))[1])
+    options = {"num_settings": 40, "depths": (0, 1), "shots": 100, "seed": 1}
+    with warnings.catch_warnings(action="ignore", category=TNNoiseWarning):  # of so few shots
+        noise = learn_noise(circuit, backend, max_layers=advised, **options)
+        (result,) = TEMEstimator(backend, noise, seed=1).run([(circuit, "ZZ")]).result()
+    assert abs(result.data.evs - 1) < 4 * result.data.stds + 1e-9
+
+
+def test_delays_that_were_left_out_for_lack_of_layers_can_be_kept():
+    circuit = QuantumCircuit(3)
+    for duration in range(100, 800, 100):
+        circuit.cz(0, 1)
+        circuit.delay(duration, 2)
+        circuit.barrier()
+    sites = {"physical_qubits": range(3)}
+    with pytest.warns(TNNoiseWarning, match="max_layers"):
+        checked_cut(circuit, known_layers=layers_for(circuit, **sites)[0], **sites)
+    cut = checked_cut(circuit, known_layers=layers_for(circuit, max_layers=7, **sites)[0], **sites)
+    assert [layer.count_ops()["delay"] for layer in cut.steps] == [1] * 7

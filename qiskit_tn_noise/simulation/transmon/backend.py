@@ -14,16 +14,18 @@ from qiskit.providers import BackendV2, JobV1
 from qiskit_aer import AerSimulator
 
 from ...errors import TNNoiseError, require_integer
+from ..results import Binds, experiment_result
 from .calibration import (
     CROSS_RESONANCE_GATES,
     EAGLE,
     HERON,
     Calibration,
+    Coupling,
     draw_calibration,
     read_calibration,
 )
 from .drift import Drift
-from .run_format import Binds, FinishedJob, bound_values, experiment_result, run_options_of
+from .run_format import FinishedJob, bound_values, run_options_of
 from .sweeps import Sweep, SweepJob
 from .target import build_target
 from .values import EFFECTS, Values, draw_values, replace_values, scale_values
@@ -67,7 +69,12 @@ class TransmonSimulator(AerSimulator):
 
     @classmethod
     def heron_like(
-        cls, coupling: Any, *, seed: int | None = None, fractional: bool = False, **scales: float
+        cls,
+        coupling: Coupling,
+        *,
+        seed: int | None = None,
+        fractional: bool = False,
+        **scales: float,
     ) -> TransmonSimulator:
         """A device with tunable couplers: ``cz`` of 68 to 88 ns, and ZZ near 4 kHz.
 
@@ -83,7 +90,7 @@ class TransmonSimulator(AerSimulator):
 
     @classmethod
     def eagle_like(
-        cls, coupling: Any, *, seed: int | None = None, gate: str = "ecr", **scales: float
+        cls, coupling: Coupling, *, seed: int | None = None, gate: str = "ecr", **scales: float
     ) -> TransmonSimulator:
         """A device with fixed couplers: echoed cross-resonance of 533 ns, and ZZ near 55 kHz.
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from qiskit.providers import BackendV2
@@ -12,6 +12,8 @@ from qiskit.transpiler import CouplingMap
 from ...errors import TNNoiseError, require_integer
 
 Pair = tuple[int, int]
+#: A number of qubits in a line, or their coupled pairs.
+Coupling: TypeAlias = int | CouplingMap | Iterable[Sequence[int]]
 
 ONE_QUBIT_GATES = ("id", "sx", "x", "rx")
 CROSS_RESONANCE_GATES = ("ecr", "cx")
@@ -100,7 +102,11 @@ def coupler(qubits: Sequence[int]) -> Pair:
 
 
 def draw_calibration(
-    name: str, family: Family, coupling: Any, gate_names: Iterable[str], rng: np.random.Generator
+    name: str,
+    family: Family,
+    coupling: Coupling,
+    gate_names: Iterable[str],
+    rng: np.random.Generator,
 ) -> Calibration:
     """A device of a family. Its values depend neither on its gates nor on their directions."""
     num_qubits, pairs = _read_coupling(coupling)
@@ -159,7 +165,7 @@ def _read_coupling(coupling: Any) -> tuple[int, list[Pair]]:
     return max(map(max, pairs)) + 1, pairs
 
 
-def read_calibration(backend: Any, rng: np.random.Generator) -> Calibration:
+def read_calibration(backend: BackendV2, rng: np.random.Generator) -> Calibration:
     """What a backend reports. Where it is silent, the medians of the nearer family stand in."""
     if not isinstance(backend, BackendV2):
         raise TNNoiseError(f"backend must be a BackendV2, not {backend!r}.")

@@ -22,17 +22,17 @@ _PAIR = ir.LiteralStructType([VECTOR, VECTOR])
 _ROWS = types.Array(types.float32, 3, "C")
 
 
-class _Lanes(types.Type):
+class _ComplexLanes(types.Type):
     def __init__(self) -> None:
         super().__init__(name="ComplexLanes")
 
 
-_LANES = _Lanes()
+_LANES = _ComplexLanes()
 
 
-@register_model(_Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+@register_model(_ComplexLanes)
+class _ComplexLanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _ComplexLanes) -> None:
         super().__init__(manager, lanes, _PAIR)
 
 

@@ -7,14 +7,12 @@ from uuid import uuid4
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter
 from qiskit.providers import BackendV2, JobStatus, JobV1
 from qiskit.result import Result
-from qiskit.result.models import ExperimentResult, ExperimentResultData
+from qiskit.result.models import ExperimentResult
 
 from ...errors import TNNoiseError, TNNoiseWarning
-
-Binds = Mapping[Parameter, Sequence[float]]
+from ..results import Binds
 
 OPTIONS = ("shots", "memory", "seed_simulator")
 # Qiskit's level of measurement that gives bits, not points in the IQ plane.
@@ -77,23 +75,3 @@ class FinishedJob(JobV1):
 
     def status(self) -> JobStatus:
         return JobStatus.DONE
-
-
-def experiment_result(circuit: QuantumCircuit, rows: np.ndarray, memory: bool) -> ExperimentResult:
-    """One circuit's result, from bits ``(shots, bytes)`` with the lowest first."""
-    size = rows.shape[1]
-    words = rows.view(f"u{size}" if size <= 2 else f"V{size}")[:, 0]
-    distinct, inverse, counts = np.unique(words, return_inverse=True, return_counts=True)
-    keys = [hex(int.from_bytes(word.tobytes(), "little")) for word in distinct]
-    data = ExperimentResultData(
-        counts=dict(zip(keys, counts.tolist(), strict=True)),
-        memory=np.array(keys, dtype=object)[inverse].tolist() if memory else None,
-    )
-    header = {
-        "name": circuit.name,
-        "metadata": circuit.metadata,
-        "n_qubits": circuit.num_qubits,
-        "memory_slots": circuit.num_clbits,
-        "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
-    }
-    return ExperimentResult(shots=len(rows), success=True, data=data, header=header, status="DONE")

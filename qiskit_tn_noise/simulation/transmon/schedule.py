@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Parameter, ParameterExpression
 
 from ...errors import TNNoiseError
 from .calibration import Calibration
@@ -128,7 +128,7 @@ def _samples_of_readout(calibration: Calibration) -> int:
     return round(calibration.readout_duration / calibration.dt)
 
 
-def _samples(item: Any, qubits: tuple[int, ...], calibration: Calibration) -> int:
+def _samples(item: CircuitInstruction, qubits: tuple[int, ...], calibration: Calibration) -> int:
     """The duration of an instruction."""
     name = item.name
     if name == "barrier":

@@ -1,6 +1,6 @@
 """The true values of a device, and how they are drawn, scaled and changed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -50,10 +50,10 @@ def draw_values(calibration: Calibration, rng: np.random.Generator) -> Values:
     qubits = range(calibration.num_qubits)
     couplers = calibration.couplers
 
-    def signed(places: Any, rms: float) -> dict[Any, float]:
+    def signed(places: Iterable[int | Pair], rms: float) -> dict[Any, float]:
         return {place: rng.normal(0, rms) for place in places}
 
-    def positive(places: Any, median: float) -> dict[Any, float]:
+    def positive(places: Iterable[int | Pair], median: float) -> dict[Any, float]:
         return {place: median * rng.lognormal(0, SPREAD) for place in places}
 
     t1 = calibration.t1
@@ -162,7 +162,7 @@ def _known_place(values: Values, name: str, place: Any) -> int | Pair:
     raise TNNoiseError(f"The device has no {name} at {place!r}. See the keys of values[{name!r}].")
 
 
-def _checked_value(name: str, value: Any) -> float:
+def _checked_value(name: str, value: object) -> float:
     number = float(value) if isinstance(value, Real) else np.nan
     if name in LIFETIMES:
         valid, expected = number > 0, "a positive time in seconds"
