@@ -9,6 +9,7 @@ import numpy as np
 from qiskit.primitives import PubResult, SamplerPubResult
 
 from ..channels.profile import NoiseProfile
+from ..execution.cost import WALL_CLOCK
 from ..tables import Table
 
 if TYPE_CHECKING:
@@ -74,6 +75,7 @@ class Cost:
         shots: The shots in all.
         settings: The number of bindings that run.
         device_seconds: The time on the device, from its reported durations and without the queue.
+            A session is billed by the wall clock instead.
         sampling_overhead: The largest factor by which mitigation raises a variance.
         memory_bytes: About the most memory that one map takes.
         twirled: Whether the circuit would be twirled.
@@ -101,7 +103,7 @@ class Cost:
             ("memory", f"{-(-self.memory_bytes // 10**6):,} MB"),
             ("unmeasured terms", f"{self.unmeasured:.2g}"),
         ]
-        notes = [self.refusal] if self.refusal else []
+        notes = [self.refusal or WALL_CLOCK]
         return Table("Predicted cost", ("shots", f"{self.shots:,}"), rows, notes)
 
     def __repr__(self) -> str:

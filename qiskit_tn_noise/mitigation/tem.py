@@ -30,6 +30,9 @@ from .pipeline.reach import has_many_values, least_costs, require_in_reach
 from .planner import Forecast, make_plan
 from .result import Cost, TEMResult
 from .resuming.migration import version_1_cut
+from .retired import restore_names
+
+restore_names()
 
 OTHER_CIRCUIT = (
     "The result is from the pubs() of another circuit, or of one cut into other layers. "

@@ -32,7 +32,7 @@ from qiskit_tn_noise import (
     TNNoiseError,
     TomographyData,
 )
-from qiskit_tn_noise.mitigation.observable import maps
+from qiskit_tn_noise.mitigation import compiled
 from qiskit_tn_noise.version_1 import call
 
 SAMPLES = Path(__file__).parent / "version_1"
@@ -255,13 +255,13 @@ def test_an_old_folder_takes_a_new_fit_of_its_noise_but_no_later_noise(tmp_path,
 @pytest.mark.parametrize("recut", [False, True])
 def test_a_result_of_tem_pubs(recut, monkeypatch):
     if recut:  # stands for a later release that cuts circuits in another way
-        cut = maps.cut_circuit
+        cut = compiled.cut_flat
 
         def another_cut(*args, **options):
             found = cut(*args, **options)
-            return replace(found, runs=found.runs[::-1])
+            return replace(found, source=replace(found.source, runs=found.source.runs[::-1]))
 
-        monkeypatch.setattr(maps, "cut_circuit", another_cut)
+        monkeypatch.setattr(compiled, "cut_flat", another_cut)
     result = json.loads((RUNS / "tem-result.json").read_text(), cls=RuntimeDecoder)
     tem = TEM(programs.ansatz(), NoiseProfile.load(RUNS / "noise-cx.npz"))
     assert_released_values(tem.mitigate(result, programs.SWEPT[1]), VALUES["tem"])
