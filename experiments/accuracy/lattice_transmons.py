@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 import rustworkx as rx
 
-from qiskit_tn_noise.channels.layer import layer_couplers
 from qiskit_tn_noise.simulation import TransmonSimulator
 
 from ..circuits import ising, on
@@ -57,8 +56,8 @@ def injected(edges: list, seed: int, **options) -> dict:
     noise = learn(ising_cases(edges, 1, 1, seed), device, seed, **options)
     qubits, pulse = noise.physical_qubits, device.target["sx"][0,].duration
     found: dict[str, list] = {kind: [] for kind in KINDS}
-    for index, layer in enumerate(noise.layers):
-        gates = [tuple(sorted((qubits[a], qubits[b]))) for a, b in layer_couplers(layer)]
+    for index, layer in enumerate(noise.frozen_layers):
+        gates = [tuple(sorted((qubits[a], qubits[b]))) for a, b in layer.couplers]
         seconds = max(device.target["cz"][gate].duration for gate in gates)
         # Of the pulses on either side, the nearest turns Z by up to a right angle. What is left of
         # Z is the mean of the cosine, and of ZZ that of its square. The rest depends on the gate.

@@ -9,10 +9,10 @@ from qiskit.quantum_info import Operator, Statevector
 from scipy.linalg import expm
 
 from qiskit_tn_noise import SPAM, Channel
-from qiskit_tn_noise.channels.layer import sheet_bricks, sheet_tiling
 from qiskit_tn_noise.fitting.likelihood.exact_windows import ExactWindows
 from qiskit_tn_noise.fitting.likelihood.lattice_windows import LatticeWindows
 from qiskit_tn_noise.fitting.likelihood.mean_field import Batch
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.pauli import PAULIS
 from qiskit_tn_noise.simulation import brickwork_layers
@@ -25,7 +25,7 @@ from ..harness import Run, rms, table
 SHOTS = 500
 
 
-def exact_state(layer: QuantumCircuit, noise: list, settings: object, index: int) -> Statevector:
+def exact_state(layer: Layer, noise: list, settings: object, index: int) -> Statevector:
     """By Qiskit. The noise is all coherent, which is the part that the windows approximate."""
     circuit = QuantumCircuit(layer.num_qubits)
 
@@ -37,7 +37,7 @@ def exact_state(layer: QuantumCircuit, noise: list, settings: object, index: int
     turn(rotations.PREPARATION_UNITARIES["pauli"][settings.preparations[index]])
     for paulis in twirls[:-1]:
         turn(rotations.FRAME_UNITARIES[settings.frames[index]] @ paulis)
-        circuit.compose(layer, inplace=True)
+        circuit.compose(layer.to_circuit(), inplace=True)
         for operator, sites in noise:
             circuit.unitary(operator, sites)
     turn(rotations.BASIS_UNITARIES[settings.bases[index]] @ twirls[-1])
@@ -47,8 +47,8 @@ def exact_state(layer: QuantumCircuit, noise: list, settings: object, index: int
 def measure(graph: Graph, angle: float, depth: int, count: int) -> list[float]:
     """For each scheme and for no noise at all, the rms error of a window's probabilities."""
     rng = np.random.default_rng(depth)
-    layer = brickwork_layers(graph.num_sites, "cz", edges=graph.couplers)[0]
-    tiling = sheet_tiling(layer, graph)
+    layer = Layer(brickwork_layers(graph.num_sites, "cz", edges=graph.couplers)[0])
+    tiling = layer.tiling(graph)
     noise = []
     for sites in tiling.places:
         turn = np.tensordot(rng.normal(0, 0.01, 3), PAULIS[1:], 1)
@@ -69,9 +69,7 @@ def measure(graph: Graph, angle: float, depth: int, count: int) -> list[float]:
         (ExactWindows, matrices),
     ):
         scheme = kind(tiling)
-        batch = Batch(
-            settings, tiling, sheet_bricks(layer, graph), own, SPAM.ideal(graph.num_sites)
-        )
+        batch = Batch(settings, tiling, layer.tile_bricks(graph), own, SPAM.ideal(graph.num_sites))
         predicted = scheme.outcomes(batch)[-len(scheme.windows) :]
         differences = [
             probabilities - [state.probabilities(window.sites[::-1]) for state in states]

@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.transpiler import CouplingMap
 
 from qiskit_tn_noise import Channel, NoiseProfile
-from qiskit_tn_noise.channels.layer import layer_blocks
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.numerics.bricks import Brick, merge
 from qiskit_tn_noise.simulation import brickwork_layers, realistic_noise
@@ -17,7 +17,7 @@ from ..circuits import exact_value, ghz, routed
 from ..harness import Run, rms, table
 
 
-def channel(layer: QuantumCircuit, spectators: float, seed: int) -> Channel:
+def channel(layer: Layer, spectators: float, seed: int) -> Channel:
     """Each gate, idle qubit and bond has its own noise, and a gate may dephase its neighbours."""
     width, bricks = layer.num_qubits, []
 
@@ -27,12 +27,12 @@ def channel(layer: QuantumCircuit, spectators: float, seed: int) -> Channel:
         noise = realistic_noise(QuantumCircuit(size), seed=rng, **scales).channels[0]
         return [Brick(tuple(site + k for k in sites), ptm) for sites, ptm in noise.bricks]
 
-    for block in layer_blocks(layer):
+    for block in layer.blocks:
         bricks += drawn(len(block), block[0], len(block), 1.0 if len(block) == 2 else 0.3)
     for site in range(width - 1):
         bricks += drawn(2, site, 0, 0.1)
     dephasing = np.diag([1, 1 - 2 * spectators, 1 - 2 * spectators, 1])
-    for block in layer_blocks(layer):
+    for block in layer.blocks:
         near = [site for site in (block[0] - 1, block[-1] + 1) if 0 <= site < width]
         bricks += [Brick((site,), dephasing) for site in near if len(block) == 2]
     return Channel(width, bricks=merge(bricks))
@@ -50,7 +50,7 @@ def measure(make: object, width: int, spectators: float, devices: int) -> list:
         optimization_level=1,
         seed_transpiler=0,
     )
-    learned_layers = [*brickwork_layers(width, "cz"), QuantumCircuit(width)]
+    learned_layers = list(map(Layer, [*brickwork_layers(width, "cz"), QuantumCircuit(width)]))
     layers = cut_circuit(isa, physical_qubits=range(width), known_layers=learned_layers).layers
     values, bars = [], []
     for seed in range(devices):

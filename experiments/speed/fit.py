@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 
 from qiskit_tn_noise import TomographyData, fit, simulation
-from qiskit_tn_noise.channels.layer import layer_bricks
 from qiskit_tn_noise.fitting.likelihood.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.numerics import lpdo
@@ -72,7 +71,7 @@ def time_passes(path: Path, baseline_shots: int) -> dict:
 
     data = TomographyData.load(path)
     fitted, width = fit(data).parameters, data.num_qubits
-    tensors = lpdo.from_bricks(width, [*layer_bricks(data.layers[0]), *fitted.bricks()])
+    tensors = lpdo.from_bricks(width, [*data.frozen_layers[0].bricks, *fitted.bricks()])
 
     def plain(tensors: list, states: jax.Array, effects: jax.Array) -> jax.Array:
         environment = jnp.ones((len(states), 1, 1))

@@ -4,7 +4,6 @@ import time
 
 import numpy as np
 
-from qiskit_tn_noise.channels.layer import sheet_bricks
 from qiskit_tn_noise.simulation import brickwork_layers, exact, realistic_noise, simulate_tomography
 from qiskit_tn_noise.simulation.blocks import BlockChain
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS, design_settings
@@ -23,9 +22,9 @@ def timed(width: int, depths: tuple[int, ...], settings: int, shots: int) -> lis
 
 def truncation_errors(width: int, count: int) -> list:
     truth, depth = realistic_noise(brickwork_layers(width)[0], seed=1), 32
-    settings = design_settings(truth.layers, count, states="pauli", depths=(depth,), seed=2)
+    settings = design_settings(truth.frozen_layers, count, states="pauli", depths=(depth,), seed=2)
     dense = list(exact.dense_distributions(truth, settings, 0, depth))
-    blocks, rows = [brick.sites for brick in sheet_bricks(truth.layers[0], truth.graph)], []
+    blocks, rows = [brick.sites for brick in truth.frozen_layers[0].tile_bricks(truth.graph)], []
     for bond in (8, 16, 24):
         chain, worst = BlockChain(blocks, exact.noisy_layer(truth, 0), bond), np.zeros(2)
         for k, states in enumerate(exact.prepared_states(truth, settings)):

@@ -23,7 +23,7 @@ from qiskit_aer.noise import PauliLindbladError
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 from qiskit_tn_noise import SPAM, TEM, io
-from qiskit_tn_noise.channels.layer import layer_couplers
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.mitigation.measurement.bases import allocate
 from qiskit_tn_noise.mitigation.observable.circuit_noise import Readout
 from qiskit_tn_noise.mitigation.observable.modified import Modified
@@ -60,7 +60,7 @@ class Problem:
 
     def __init__(self, edges: list, letters: dict, steps: int, angle: float) -> None:
         self.width, self.steps, self.angle = 1 + int(np.max(edges)), steps, angle
-        self.gates = [layer_couplers(layer) for layer in coloured_layers(self.width, edges)]
+        self.gates = [list(Layer(layer).couplers) for layer in coloured_layers(self.width, edges)]
         term = (
             "".join(p * len(at) for p, at in letters.items()),
             np.concatenate(list(letters.values())),

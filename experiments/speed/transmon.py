@@ -6,6 +6,7 @@ import numpy as np
 
 from qiskit_tn_noise import LayerTomography
 from qiskit_tn_noise.execution.local import LocalSampler
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.simulation import TransmonSimulator, brickwork_layers
 from qiskit_tn_noise.transpiler.template import Template
 
@@ -20,7 +21,7 @@ FAMILIES = {
 def sweep_seconds(family, width, depth, bindings, shots):
     make, gate = FAMILIES[family]
     device = make(width, seed=0)
-    layers = brickwork_layers(width, gate=gate)
+    layers = list(map(Layer, brickwork_layers(width, gate=gate)))
     circuit = Template([layers[step % 2] for step in range(depth)], range(width), device).circuit
     values = np.random.default_rng(0).uniform(-np.pi, np.pi, (bindings, circuit.num_parameters))
     start = time.process_time()

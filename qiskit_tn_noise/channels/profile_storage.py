@@ -10,12 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..layers.sites import check_edges
-from ..layers.storage import decode_circuit as decode_layer  # noqa: F401  # TRANSITION
 from ..numerics.bricks import Brick
 from ..numerics.graph import Graph, Sites
 from .channel import Channel
 from .generators import generator
-from .layer import encode_layer  # noqa: F401  # TRANSITION
 from .parameters import SPAM_TERMS, Parameters, Slot
 from .report import CALIBRATION, FitReport
 from .spam import SPAM

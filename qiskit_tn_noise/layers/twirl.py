@@ -36,12 +36,6 @@ class Twirl:
     graph: Graph
 
     @classmethod
-    def of(cls, layer: object, graph: Graph) -> Twirl:  # TRANSITION
-        from .layer import Layer
-
-        return Layer.of(layer).twirl(graph)
-
-    @classmethod
     def through(cls, bricks: Iterable[Brick], n: int, graph: Graph) -> Twirl:
         """The twirl of the layer that the bricks make on ``n`` sites."""
         generators = np.kron(np.eye(n, dtype=np.uint8), np.array([[1], [2]], dtype=np.uint8))

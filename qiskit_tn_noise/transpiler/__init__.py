@@ -1,7 +1,6 @@
 """From circuits to layers, and from layers back to circuits that a backend runs."""
 
-from ..layers import Cut as LayeredCircuit  # TRANSITION
 from .cutting import cut_circuit
 from .template import Template
 
-__all__ = ["LayeredCircuit", "Template", "cut_circuit"]
+__all__ = ["Template", "cut_circuit"]

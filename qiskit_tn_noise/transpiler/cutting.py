@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -23,15 +22,6 @@ from .native import Device, DeviceLike
 from .patterns import Pattern, cover, known_patterns
 from .reading import FlatCircuit
 from .scheduling import Step, Track, schedule, split_tracks
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _CutOfCircuits(Cut):  # TRANSITION: this class
-    runs: Sequence[Sequence[Run]] = ()
-
-    def __post_init__(self) -> None:
-        if isinstance(self.source, SheetGates):
-            vars(self)["source"] = replace(self.source, runs=self.runs)
 
 
 def cut_circuit(
@@ -64,16 +54,6 @@ def cut_flat(
         device: Known layers are also recognised in its own gates.
         keep_delays: Whether delays that the known layers lack make new layers, or are left out.
     """
-    if not all(isinstance(layer, Layer) for layer in known_layers):  # TRANSITION: this block
-        frozen = [Layer.of(layer) for layer in known_layers]
-        cut = cut_flat(flat, chain, frozen, device, keep_delays=keep_delays)
-        circuits = [
-            own.to_circuit() if k is None else known_layers[k]
-            for own, k in zip(cut.layers, cut.known, strict=True)
-        ]
-        assert isinstance(cut.source, SheetGates)
-        lists = circuits, list(cut.known), list(cut.sequence)
-        return _CutOfCircuits(*lists, cut.source, chain, cut.measurements, cut.source.runs)
     learned = [layer.couplers for layer in known_layers if layer.num_qubits == len(chain)]
     graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
     catalog = Catalog(graph)

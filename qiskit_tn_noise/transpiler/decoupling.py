@@ -22,8 +22,6 @@ def has_decoupling(flat: FlatCircuit) -> bool:
 
 def decoupled(layer: Layer, chain: Sequence[int], device: Device) -> Layer:
     """The layer with two evenly spaced X pulses on each idle qubit. It is the same unitary."""
-    if not isinstance(layer, Layer):  # TRANSITION
-        return decoupled(Layer(layer), chain, device).to_circuit()
     clocks = dict.fromkeys(range(len(chain)), 0.0)
     busy: set[int] = set()
     for operation, sites in device.native_operations(layer, chain):

@@ -9,15 +9,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from qiskit import QuantumCircuit
-from qiskit.circuit import Clbit, Gate, Instruction
+from qiskit.circuit import Gate, Instruction
 from qiskit.circuit.library import UnitaryGate
 from qiskit.synthesis import TwoQubitWeylDecomposition
 
 from ..layers import Layer
 from ..layers.definitions import (
-    MAX_CIRCUIT_EXPANSION,
-    check_expansion,
     definition_of,
     is_ambiguous,
     is_standard,
@@ -94,41 +91,6 @@ def with_learned_gates(
     if [new.name for new, _ in operations] == [old.name for old, _ in flat.operations]:
         return None
     return replace(flat, operations=operations)
-
-
-def in_learned_gates(  # TRANSITION: this function
-    circuit: QuantumCircuit, layers: Sequence[QuantumCircuit], chain: Sequence[int]
-) -> QuantumCircuit | None:
-    """The circuit with its composite gates as they were learned, or None if that changes nothing.
-
-    Such a gate may have been learned under another name, as ``to_gate`` makes up a new one at each
-    call. Or it was learned in parts, because its parameters were not bound yet.
-    """
-    if not isinstance(circuit, QuantumCircuit):
-        return None
-    check_expansion(circuit, MAX_CIRCUIT_EXPANSION)
-    learned: dict[tuple[int, ...], list[Instruction]] = {}
-    for gate, sites in (
-        gate for layer in layers for gate in two_qubit_gates(flatten(Layer.of(layer).to_circuit()))
-    ):
-        learned.setdefault(tuple(chain[site] for site in sites), []).append(gate)
-    result = circuit.copy_empty_like()
-
-    def add(part: QuantumCircuit, qubits: Sequence[int], clbits: Sequence[Clbit]) -> None:
-        for item in part.data:
-            where = tuple(qubits[part.find_bit(qubit).index] for qubit in item.qubits)
-            bits = [clbits[part.find_bit(clbit).index] for clbit in item.clbits]
-            operation = item.operation
-            is_composite = not item.is_standard_gate() and len(where) > 1
-            if is_composite and (twin := _twin(operation, learned.get(where, []))):
-                result.append(twin, where)
-            elif is_composite and (definition := definition_of(operation)) is not None:
-                add(definition, where, bits)
-            else:
-                result.append(operation, where, bits)
-
-    add(circuit, range(circuit.num_qubits), circuit.clbits)
-    return None if result.count_ops() == circuit.count_ops() else result
 
 
 def _twin(operation: Instruction, gates: Iterable[Instruction]) -> Instruction | None:

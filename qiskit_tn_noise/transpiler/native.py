@@ -142,8 +142,6 @@ class Device:
 
     def translate(self, layer: Layer, chain: Sequence[int]) -> Layer:
         """The layer in supported gates, still indexed by site; itself if it already is."""
-        if not isinstance(layer, Layer):  # TRANSITION
-            return self.translate_circuit(layer, chain)
         circuit = layer.to_circuit()
         native = self.translate_circuit(circuit, chain)
         return layer if native is circuit else Layer(native)

@@ -7,7 +7,6 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Barrier, CircuitInstruction, ControlFlowOp, Gate, Instruction, Parameter
 
 from ..errors import TNNoiseError
-from ..layers import Layer
 from ..layers.definitions import (
     MAX_CIRCUIT_EXPANSION,
     borrows_name,
@@ -71,8 +70,6 @@ def flatten(circuit: QuantumCircuit, clock: Clock | None = None) -> FlatCircuit:
 
     The device's ``clock`` helps to recognise a scheduled circuit that no longer says so.
     """
-    if isinstance(circuit, Layer):  # TRANSITION
-        circuit = circuit.to_circuit()
     if not isinstance(circuit, QuantumCircuit) or not circuit.num_qubits:
         raise TNNoiseError(f"Expected a QuantumCircuit with qubits, not {circuit!r}.")
     check_expansion(circuit, MAX_CIRCUIT_EXPANSION)

@@ -3,8 +3,6 @@
 import warnings
 from collections.abc import Sequence
 
-from qiskit import QuantumCircuit
-
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
 from ..layers import Layer
 from ..numerics.graph import Sites
@@ -12,23 +10,12 @@ from .commuting import can_reorder
 from .cutting import colour_classes, cut_flat, reordered
 from .equivalents import representatives, two_qubit_gates, unified
 from .events import Catalog
-from .finding import gate_graph, read_on_sites
-from .native import Device, DeviceLike
-from .reading import FlatCircuit, listed_circuits
+from .finding import gate_graph
+from .native import Device
+from .reading import FlatCircuit
 from .scheduling import Step, schedule, split_tracks
 
 DEFAULT_MAX_LAYERS = 6
-
-
-def select_layers(  # TRANSITION: this function
-    circuits: QuantumCircuit | Sequence[QuantumCircuit],
-    backend: DeviceLike = None,
-    *,
-    physical_qubits: Sequence[int] | None = None,
-    max_layers: int = DEFAULT_MAX_LAYERS,
-) -> tuple[list[QuantumCircuit], tuple[int, ...]]:
-    flats, chain = read_on_sites(listed_circuits(circuits), physical_qubits, Device.of(backend))
-    return [layer.to_circuit() for layer in layers_to_learn(flats, chain, max_layers)], chain
 
 
 def layers_to_learn(

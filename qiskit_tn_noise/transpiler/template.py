@@ -85,7 +85,6 @@ class Template:
 
 def _as_sent(layer: Layer, chain: Sequence[int], device: Device) -> Iterator[Placed]:
     """The layer's operations on the sites, in a form that reaches the device as it was meant."""
-    layer = Layer.of(layer)  # TRANSITION
     for operation, sites in device.translate(layer, chain).operations:
         if isinstance(operation, Delay):
             operation = device.valid_delay(operation)

@@ -18,6 +18,7 @@ from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2
 from qiskit_tn_noise import TEM, LayerTomography, TEMEstimator, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.execution import aer, resolve, splitting
 from qiskit_tn_noise.execution.splitting import Workload
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.runs import limits
 from qiskit_tn_noise.runs.design import in_rounds
@@ -45,7 +46,7 @@ def test_the_price_has_jobs_bindings_resets_and_shots(rep_delay):
     def longest(name):
         return max(target[name][qubit,].duration for qubit in qubits)
 
-    template = Template([cz_layer()] * 32, qubits, backend)
+    template = Template([Layer(cz_layer())] * 32, qubits, backend)
     circuit = 33 * 2 * longest("sx") + 32 * target["cz"][0, 1].duration + longest("measure")
     shot = (rep_delay or 250e-6) + longest("reset") + circuit
     price = Workload([(template.circuit, np.empty((5000, 0)), 3000)], backend, rep_delay).price()
@@ -151,7 +152,7 @@ def test_a_long_call_without_a_limit_is_warned_of(api):
 
 
 def swept(width, depth, settings, shots, angles):
-    template = Template([QuantumCircuit(width)] * depth, range(width))
+    template = Template([Layer(QuantumCircuit(width))] * depth, range(width))
     return template.circuit, angles((settings, template.circuit.num_parameters)), shots
 
 

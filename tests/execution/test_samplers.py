@@ -21,6 +21,7 @@ from qiskit_tn_noise import Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.execution import resolve
 from qiskit_tn_noise.execution.provenance import check_provenance, provenance
 from qiskit_tn_noise.execution.splitting import Workload
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.transpiler import Template
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / 2**0.5
@@ -53,9 +54,8 @@ def test_default_sampler_agrees_with_the_backend_itself(make, chain, in_pairs):
     backend, width, rng = make(), len(chain), np.random.default_rng(0)
     waiting = brick_layer(width)
     waiting.delay(16000, width - 1)
-    template = Template(
-        [waiting] * 4 + [waiting if in_pairs else brick_layer(width, 1)] * 2, chain, backend
-    )
+    last = waiting if in_pairs else brick_layer(width, 1)
+    template = Template([Layer(waiting)] * 4 + [Layer(last)] * 2, chain, backend)
     sheets = np.tile(np.eye(2, dtype=complex), (7, width, 1, 1))
     sheets[0] = [random_unitary(2, rng).data for _ in chain]
     sheets[-1] = sheets[0].conj().mT
@@ -101,7 +101,7 @@ def test_a_seeded_statevector_sampler_does_not_repeat_itself():
 def test_wide_chains_run_on_plain_aer():
     backend = AerSimulator()
     backend.set_max_qubits(70)
-    template = Template([brick_layer(70)], range(70), backend)
+    template = Template([Layer(brick_layer(70))], range(70), backend)
     sheets = np.tile(np.eye(2), (1, 2, 70, 1, 1))
     sheets[0, 0, 66] = [[0, 1], [1, 0]]
     (shots,) = sample(backend, [(template.circuit, template.bind(sheets), 3)])
@@ -156,7 +156,7 @@ def test_jobs_keep_to_the_limits():
         split_jobs([(circuit, np.zeros((1, 3)), 10**7 + 1)], backend)
     slow = QuantumCircuit(1)
     slow.delay(10, unit="ms")
-    pubs = [(Template([slow], [0], backend).circuit, np.zeros((2000, 6)), 1000)]
+    pubs = [(Template([Layer(slow)], [0], backend).circuit, np.zeros((2000, 6)), 1000)]
     assert len(split_jobs(pubs, backend)) == 3
     assert Workload(pubs, backend).price().seconds == pytest.approx(2e6 * 10.262e-3 + 12, rel=1e-4)
 

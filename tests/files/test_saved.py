@@ -22,7 +22,7 @@ from qiskit_tn_noise import (
     archive,
     fit,
 )
-from qiskit_tn_noise.channels.profile_storage import decode_layer, encode_layer
+from qiskit_tn_noise.layers.storage import decode_circuit, encode_circuit
 from qiskit_tn_noise.numerics import lpdo
 from qiskit_tn_noise.simulation import brickwork_layers, realistic_noise, simulate_tomography
 from qiskit_tn_noise.tomography.settings import FIELDS
@@ -116,14 +116,14 @@ def test_any_layer_survives():
     layer.append(XXPlusYYGate(0.1, 0.2, label="mine"), [2, 1])
     layer.unitary(random_unitary(4, seed=1), [1, 0])
     layer = layer.assign_parameters([0.2])
-    assert decode_layer(json.loads(json.dumps(encode_layer(layer)))) == layer
+    assert decode_circuit(json.loads(json.dumps(encode_circuit(layer)))) == layer
     inner = QuantumCircuit(2, name="cx")  # a standard name on another gate
     inner.cy(1, 0)
     layer.append(inner.to_gate(), [0, 1])
     layer.append(CXGate(ctrl_state=0), [1, 2])
     layer.append(PauliEvolutionGate(Pauli("XZ"), 0.4), [0, 1])
     layer.append(brickwork_layers(3)[1].to_instruction(), [2, 1, 0])
-    again = decode_layer(json.loads(json.dumps(encode_layer(layer))))
+    again = decode_circuit(json.loads(json.dumps(encode_circuit(layer))))
     assert Operator(again) == Operator(layer)
     assert again.count_ops() == layer.count_ops()
 

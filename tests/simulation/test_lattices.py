@@ -11,6 +11,7 @@ from reference import grid
 from qiskit_tn_noise import TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.execution import aer
 from qiskit_tn_noise.execution.local import LocalSampler
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.simulation import (
     ProfileSimulator,
     brickwork_layers,
@@ -126,7 +127,7 @@ def test_the_engine_for_sweeps_draws_what_aer_does(backend, joined, monkeypatch)
     first.cx([1, 3], [0, 4])
     if joined:
         second.cx([2, 1], [1, 3])
-    template = Template([first, second] * 4, [0, 1, 4, 2, 3], backend)
+    template = Template([Layer(first), Layer(second)] * 4, [0, 1, 4, 2, 3], backend)
     angles = np.random.default_rng(1).uniform(-3, 3, (4, template.circuit.num_parameters))
     pubs = [(template.circuit, angles, 30_000)]
 

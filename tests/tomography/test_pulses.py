@@ -7,6 +7,7 @@ from qiskit.quantum_info import Operator, Statevector
 from qiskit_aer import AerSimulator
 
 from qiskit_tn_noise import LayerTomography, TomographyData, simulation
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.tomography import rotations
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS, design_settings
 from qiskit_tn_noise.tomography.pulses import with_phases
@@ -67,7 +68,9 @@ def test_circuits_ideally_repeat_their_frame_and_layer(gate):
 
 
 def test_the_default_design_is_twins_of_which_the_deep_ones_are_twirled():
-    settings = design_settings([layer_with("cz")], 300, states="pauli", depths=DEFAULT_DEPTHS)
+    settings = design_settings(
+        [Layer(layer_with("cz"))], 300, states="pauli", depths=DEFAULT_DEPTHS
+    )
     twins = settings.twins()
     for depth in DEFAULT_DEPTHS[1:]:
         own = settings.select(settings.depths == depth)
@@ -77,7 +80,7 @@ def test_the_default_design_is_twins_of_which_the_deep_ones_are_twirled():
 
 
 def test_the_papers_protocol_has_no_frames_twirls_or_twins():
-    settings = design_settings([layer_with("cx")], 300, states="sic", depths=(0, 1), seed=0)
+    settings = design_settings([Layer(layer_with("cx"))], 300, states="sic", depths=(0, 1), seed=0)
     assert not settings.frames.any() and not settings.twirls.any()
     applied = settings.select(settings.depths == 1)
     assert len(np.unique(np.c_[applied.preparations, applied.bases], axis=0)) > 250

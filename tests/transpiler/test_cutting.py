@@ -15,7 +15,7 @@ from qiskit_ibm_runtime import fake_provider
 from reference import brick_layer
 
 from qiskit_tn_noise import TNNoiseError, TNNoiseWarning
-from qiskit_tn_noise.layers import check_layers
+from qiskit_tn_noise.layers import Layer, check_layers
 from qiskit_tn_noise.numerics.unitaries import euler_angles
 from qiskit_tn_noise.transpiler import Template, cut_circuit
 from qiskit_tn_noise.transpiler.finding import read_on_sites
@@ -227,7 +227,7 @@ def test_known_layer_of_several_sheets():
 
 @pytest.mark.parametrize("gate", ["cx", "cz", "ecr", "swap"])
 def test_supported_gates_keep_their_names(gate):
-    template = Template([brick_layer(4, gate=gate)], range(4), AerSimulator())
+    template = Template([Layer(brick_layer(4, gate=gate))], range(4), AerSimulator())
     assert template.circuit.count_ops()[gate] == 2
 
 
@@ -279,7 +279,7 @@ def test_refusals_name_the_cause(spoil, message):
 
 def test_uncoupled_and_missing_qubits_are_refused():
     with pytest.raises(TNNoiseError, match=r"\[0, 2\], which are not coupled"):
-        Template([brick_layer(2)], [0, 2], fake("FakeTorino"))
+        Template([Layer(brick_layer(2))], [0, 2], fake("FakeTorino"))
     with pytest.raises(TNNoiseError, match="no qubit 133"):
         Template([], [133], fake("FakeTorino"))
     with pytest.raises(TNNoiseError, match=r"qubits \[3\], which are not among"):

@@ -13,6 +13,7 @@ from qiskit_ibm_runtime.utils.utils import is_isa_circuit
 from transpiler.test_cutting import checked_cut, fake, operator_on
 
 from qiskit_tn_noise import TNNoiseError, best_chain, transpile_to_chain
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.transpiler import Template
 
 
@@ -24,7 +25,7 @@ def test_any_gate_runs_in_either_direction_on_mixed_bonds(gate):
             layer = QuantumCircuit(2)
             getattr(layer, gate)(*sites)
             checked_cut(QuantumCircuit(27).compose(layer, pair), backend=backend)
-            circuit = Template([layer], pair, backend).circuit
+            circuit = Template([Layer(layer)], pair, backend).circuit
             assert circuit.count_ops().get("cx", 0) + circuit.count_ops().get("ecr", 0) == 1
 
 

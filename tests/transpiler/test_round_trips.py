@@ -20,6 +20,7 @@ from qiskit_tn_noise import (
     TNNoiseWarning,
     transpile_to_chain,
 )
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers, realistic_noise
 from qiskit_tn_noise.transpiler import Template
 from qiskit_tn_noise.transpiler.decoupling import has_decoupling
@@ -72,7 +73,12 @@ def transpiled(name, width, form):
 def learned(circuit, backend):
     layers, chain = layers_for(circuit, backend)
     decouples = has_decoupling(flatten(circuit, Device(backend).seconds))
-    return Template(layers, chain, backend).circuit.count_ops(), layers, chain, decouples
+    return (
+        Template(list(map(Layer, layers)), chain, backend).circuit.count_ops(),
+        layers,
+        chain,
+        decouples,
+    )
 
 
 # Manila has no unused qubit, or only one, for a scheduler to pad.
@@ -136,7 +142,7 @@ def test_ecr_from_openqasm_runs_as_the_standard_gate():
     # The layers keep the circuit's own gates, as those in stored run folders do.
     assert layers[0][0].operation == loaded.get_instructions("ecr")[0].operation
     gates, expected = (
-        Template(each, chain, backend).circuit.get_instructions("ecr")
+        Template(list(map(Layer, each)), chain, backend).circuit.get_instructions("ecr")
         for each in (layers, layers_for(circuit, backend)[0])
     )
     assert gates == expected
