@@ -10,13 +10,13 @@ from qiskit_tn_noise.channels.parameters import Parameters
 from qiskit_tn_noise.fitting.likelihood.tile_windows import Window
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
 from qiskit_tn_noise.fitting.solver.layout import families
-from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.simulation import simulate_tomography
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS
 
 from ..circuits import clifford_brickwork
 from ..devices.synthetic import device, learn
 from ..harness import Run, rms, table
+from ..infinite_shots import infinite_shots
 
 DESIGNS = {
     "depths 0 and 1, SIC states": {"depths": (0, 1), "settings": 800},

@@ -54,7 +54,9 @@ def training_run(run, noise, seed, data_set=0):
         held_out, train = map(np.sort, np.split(rng.permutation(len(data)), [HELD_OUT_SETTINGS]))
         deltas = []
         with jax.enable_x64(), threadpool_limits(1):
-            likelihood = MPOLikelihood(data.layers[0], data.settings, data.shots, SPAM.ideal(width))
+            likelihood = MPOLikelihood(
+                data.frozen_layers[0], data.settings, data.shots, SPAM.ideal(width)
+            )
             training = Training(likelihood, train, held_out, rng, lambda _: None)
             start = gaussian_start(width, *DIMENSIONS[noise], rng)
             for lpdo, _ in islice(training.paper_epochs(start, authors_schedule), epochs):

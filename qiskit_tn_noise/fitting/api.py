@@ -219,7 +219,6 @@ def check_fit_options(
     """Refuse all that :func:`fit` would and that needs no shots to tell."""
     if not isinstance(model, str) or model not in MODELS:
         raise TNNoiseError(f"model must be one of {', '.join(MODELS)}, not {model!r}.")
-    layers = list(map(Layer.of, layers))  # TRANSITION
     width = layers[0].num_qubits
     if spam is not None and (not isinstance(spam, SPAM) or spam.num_qubits != width):
         raise TNNoiseError(f"spam must be a SPAM on the layers' {width} qubits, not {spam!r}.")

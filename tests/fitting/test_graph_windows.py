@@ -63,7 +63,9 @@ def graph_and_layer(name):
 
 
 def blank_data(graph, layer, depths, count, rng):
-    settings = design_settings([layer], count, states="pauli", depths=depths, graph=graph, seed=rng)
+    settings = design_settings(
+        [Layer(layer)], count, states="pauli", depths=depths, graph=graph, seed=rng
+    )
     bits = rng.integers(2, size=(len(settings), 3, graph.num_sites))
     shots = Shots.from_bits(bits, graph.num_sites)
     return TomographyData.from_settings(layer, settings, shots, edges=graph.couplers)

@@ -139,7 +139,9 @@ def test_detector_tomography_is_physical_and_finds_a_tilted_basis():
 
 
 def mixture(first, second, choose, twirled):
-    settings = design_settings(first.layers, 600, states="pauli", depths=DEFAULT_DEPTHS, seed=0)
+    settings = design_settings(
+        first.frozen_layers, 600, states="pauli", depths=DEFAULT_DEPTHS, seed=0
+    )
     settings.twirls *= twirled
     a, b = (sample(true, settings, 400, seed).outcomes for seed, true in enumerate([first, second]))
     shots = Shots.from_bits(np.where(choose(settings)[:, None, None], b, a), first.num_qubits)

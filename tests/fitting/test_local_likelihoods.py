@@ -41,7 +41,7 @@ def layer_of(pattern):
 def random_problem(pattern, depths, rng, settings=6):
     layer = layer_of(pattern)
     n = layer.num_qubits
-    design = design_settings([layer], settings, states="sic", depths=depths, seed=rng)
+    design = design_settings([Layer(layer)], settings, states="sic", depths=depths, seed=rng)
     shots = Shots.from_bits(rng.integers(2, size=(len(design), 3, n)), n)
     blank = initial_parameters(Graph.path(n), [Layer(layer)], "local", None)
     values = rng.normal(0, 0.01, len(blank.values))
@@ -94,7 +94,7 @@ def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
     tiling = Layer(layer).tiling(Graph.path(n))
     noise = from_marginals(tiling, marginals(Channel.from_local(n, operations), tiling.places))
     count = 3 if n < 8 else 1
-    settings = design_settings([layer], count, states="pauli", depths=[32], seed=rng)
+    settings = design_settings([Layer(layer)], count, states="pauli", depths=[32], seed=rng)
     settings.twirls *= twirled
     batch = Batch(settings, tiling, tiles, [b.ptm for b in noise], SPAM.ideal(n))
     triples = batch.triple_outcomes(triple_windows(tiling))
@@ -159,7 +159,7 @@ def test_pearson_moments_hold_for_few_shots_and_rare_outcomes(shots):
 def test_designs_are_balanced_interleaved_and_within_budget():
     depths = (0, 1, 2, 4, 8, 16, 32)
     layers = [brick_layer(5), brick_layer(5, 1)]
-    settings = design_settings(layers, 900, states="pauli", depths=depths, seed=0)
+    settings = design_settings([*map(Layer, layers)], 900, states="pauli", depths=depths, seed=0)
     repeats = settings.depths > 0
     assert np.bincount(settings.layer_indices[repeats]).tolist() == [900, 900]
     assert 0 < (~repeats).sum() <= 100

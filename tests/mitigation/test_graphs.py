@@ -13,6 +13,7 @@ from reference import grid, mixed_operations, ring
 from experiments.circuits import ising, on
 from qiskit_tn_noise import TEM, Channel, NoiseProfile, TNNoiseError, TNNoiseWarning
 from qiskit_tn_noise.fitting.solver.layout import initial_parameters, lower_bounds
+from qiskit_tn_noise.layers import check_layers
 from qiskit_tn_noise.mitigation.budget.bias import truncation_error, unmeasured_error
 from qiskit_tn_noise.mitigation.budget.model import fit_error
 from qiskit_tn_noise.mitigation.observable import vectors
@@ -148,7 +149,7 @@ def uncertain(layers, edges, seed):
     """A profile with every term of the local model, and a covariance of low rank."""
     rng = np.random.default_rng(seed)
     graph = NoiseProfile(layers[0], Channel.from_local(layers[0].num_qubits, []), edges=edges).graph
-    blank = initial_parameters(graph, layers, "local", None)
+    blank = initial_parameters(graph, check_layers(layers), "local", None)
     values = rng.normal(0, 0.003, len(blank.values))
     values = np.where(lower_bounds(blank) == 0, np.abs(values) / 10 + blank.values / 4, values)
     fitted = replace(blank, values=values, factor=rng.normal(0, 3e-5, (6, len(values))))

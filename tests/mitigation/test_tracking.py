@@ -19,8 +19,8 @@ from qiskit_tn_noise import (
 )
 from qiskit_tn_noise.channels.report import Misfit
 from qiskit_tn_noise.channels.spam import povms_from_flips
-from qiskit_tn_noise.fitting.update import memory
-from qiskit_tn_noise.fitting.update.carry import carried_over
+from qiskit_tn_noise.fitting.update import previous_posterior
+from qiskit_tn_noise.fitting.update.profile_parameters import profile_parameters
 from qiskit_tn_noise.fitting.update.update import update
 from qiskit_tn_noise.simulation import (
     ProfileSimulator,
@@ -111,7 +111,7 @@ def test_parameters_that_are_read_off_a_profile_give_it_back():
     axes = np.eye(3) + np.random.default_rng(1).normal(0, 0.02, (3, 3, 3))
 
     given.spam = SPAM(povms_from_flips(flips, axes / np.linalg.norm(axes, axis=2)[..., None]), 0.01)
-    found = carried_over(given, given.layers, given.graph)
+    found = profile_parameters(given, given.frozen_layers, given.graph)
     np.testing.assert_allclose(found.spam().povms, given.spam.povms, atol=1e-12)
     for own, true in zip(found.channels(), given.channels, strict=True):
         assert np.abs(own.to_ptm().data - true.to_ptm().data).max() < 2e-3
@@ -143,7 +143,7 @@ def test_one_error_that_no_mode_describes_is_found(fitted):
 def test_the_errors_of_updates_match_their_bars(fitted, is_sketched, monkeypatch):
     true, profile = fitted
     if is_sketched:  # as on more than about eight qubits
-        monkeypatch.setattr(memory, "COVARIANCE_RANK", 10)
+        monkeypatch.setattr(previous_posterior, "COVARIANCE_RANK", 10)
     scores = []
     for seed in range(8):
         scale = np.random.default_rng(seed).lognormal(0, 0.25, 2)

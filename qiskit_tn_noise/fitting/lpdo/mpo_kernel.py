@@ -72,7 +72,7 @@ class MPOLikelihood:
         trace = np.tile(np.eye(4)[0], (spam.num_qubits, 1, 1))
         #: Shape ``(sites, e, 4)``.
         self.effects = np.concatenate([spam.povms.reshape(-1, 6, 4), trace], axis=1)
-        tensors = evolved_states(input_states(settings, spam), Layer.of(layer))  # TRANSITION
+        tensors = evolved_states(input_states(settings, spam), layer)
         self._bonds = np.array([1, *(tensor.shape[-1] for tensor in tensors)])
         self._states = np.concatenate([t.reshape(len(settings), -1) for t in tensors], axis=1)
         self._used = np.concatenate([t.any(axis=(0, 1)).ravel() for t in tensors])

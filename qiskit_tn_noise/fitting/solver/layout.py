@@ -24,7 +24,7 @@ def initial_parameters(
     num_qubits = graph.num_sites
     slots = []
     for index, layer in enumerate(layers):
-        tiling = Layer.of(layer).tiling(graph)  # TRANSITION: layer.tiling(graph)
+        tiling = layer.tiling(graph)
         slots += [Slot(index, tile, _terms(model, len(tile), False)) for tile in tiling.tiles]
         slots += [Slot(index, joint, _terms(model, 2, True)) for joint in tiling.joints]
     size = sum(len(slot.terms) for slot in slots) + (spam is None) * num_qubits * len(SPAM_TERMS)

@@ -36,7 +36,6 @@ def terms_and_gates(
     parameters: Parameters, layers: Sequence[Layer]
 ) -> Iterator[tuple[Term, Sites]]:
     """The terms of the first layers, each with the gate that it lies within, or with ``()``."""
-    layers = list(map(Layer.of, layers))  # TRANSITION
     gate_at = [{site: gate for gate in own.couplers for site in gate} for own in layers]
     for term in terms_of(parameters):
         if term.layer >= len(layers):

@@ -1,6 +1,0 @@
-"""TRANSITION: now ``learning_record``."""
-
-from .learning_record import KEY, LearningRecord
-
-Record = LearningRecord
-__all__ = ["KEY", "Record"]
