@@ -24,13 +24,15 @@ from .conditions import (
     record_conditions,
     simulates_profile,
 )
+from .outage import LOG, describe
 from .samplers import is_ibm_device, refreshed
+from .timing import start_of
 
 MAX_AGE = timedelta(hours=24)
 PACKAGES = ("qiskit-tn-noise", "qiskit", "qiskit-experiments", "qiskit-ibm-runtime", "qiskit-aer")
 _REMEDY = (
-    "TEMEstimator with track_drift=True brings it up to date in the circuits' own job, and "
-    "NoiseCheck(profile, backend) tests it."
+    "Learn it again, or test it with NoiseCheck(profile, backend). Unless a layer's gates overlap, "
+    "TEMEstimator with track_drift=True brings it up to date in the circuits' own job."
 )
 
 _version = cache(version)  # each look-up reads the disk
@@ -73,12 +75,13 @@ def check_backend(profile: NoiseProfile, backend: BackendV2 | None) -> None:
         )
 
 
-def check_provenance(profile: NoiseProfile, backend: BackendV2 | None) -> None:
-    """Refuse a profile from another backend, and warn if it may not hold for a job sent now."""
+def check_provenance(profile: NoiseProfile, backend: BackendV2 | None) -> str | None:
+    """Refuse a profile from another backend. Warn why it may not hold now, and return that."""
     check_backend(profile, backend)
     current = refreshed(backend) if profile.metadata.get("calibration") else backend
     if doubt := outdated_now(profile, current):
         warnings.warn(doubt, TNNoiseWarning, stacklevel=3)
+    return doubt
 
 
 def outdated_now(profile: NoiseProfile, backend: BackendV2 | None) -> str | None:
@@ -99,6 +102,16 @@ def outdated_when_run(
             f"not allow for that. {_REMEDY}"
         )
     return None
+
+
+def outdated_for_result(
+    profile: NoiseProfile, backend: BackendV2 | None, result: object
+) -> str | None:
+    """The same for a job that the user ran. If its result has no time, it counts as just run."""
+    if (started := start_of(result)) is not None:
+        calibration = calibration_at(backend, profile.physical_qubits, started)
+        return outdated_when_run(profile, backend, started, calibration)
+    return None if backend is None else outdated_now(profile, refreshed(backend))
 
 
 def _differences(
@@ -151,9 +164,13 @@ def calibration_at(
     backend: BackendV2 | None, physical_qubits: Sequence[int], time: str
 ) -> str | None:
     """IBM keeps its earlier calibrations. Other backends have only their present one."""
-    if backend is not None and is_ibm_device(backend):
+    if backend is None or not is_ibm_device(backend):
+        return calibration_now(backend, physical_qubits)
+    try:
         return _calibration(backend.target_history(datetime.fromisoformat(time)), physical_qubits)
-    return calibration_now(backend, physical_qubits)
+    except Exception as error:  # it is never worth the shots
+        LOG.warning("Cannot tell the calibration at %s: %s.", time, describe(error))
+        return None
 
 
 def joined_calibrations(calibrations: Iterable[str | None]) -> str | None:

@@ -20,7 +20,7 @@ from .cost import Pub, copies_needed
 from .destination import Destination
 from .folder import Folder, JobShots
 from .local import LocalJob
-from .outage import LOG, WHILE_QUEUED, Outage, describe, persist, will_pass
+from .outage import WHILE_QUEUED, Outage, describe, persist, will_pass
 from .provenance import calibration_at
 from .service import Service
 from .splitting import Split
@@ -274,12 +274,11 @@ class Task:
         ends = circuit.data[-circuit.num_clbits :]
         measured = [circuit.find_bit(item.qubits[0]).index for item in ends]
         backend, sampler = self._destination
-        try:
-            device = device_of(sampler, backend) or (self.service and self.job.backend())
-            return started, calibration_at(device, measured, started)
-        except Exception as error:
-            LOG.warning("Cannot tell the calibration of job %s: %s.", self.job_id, describe(error))
-            return started, None
+        device = device_of(sampler, backend)
+        if device is None and self.service is not None:
+            with suppress(Exception):  # the backend may be gone
+                device = self.job.backend()
+        return started, calibration_at(device, measured, started)
 
     def cancel(self) -> bool:
         """Cancel the job, and say whether it is cancelled. One that has ended stays so."""

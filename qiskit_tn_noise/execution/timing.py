@@ -1,12 +1,26 @@
 """When the bindings of a job ran, as far as its result says."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from datetime import UTC
+from typing import TYPE_CHECKING
 
 import numpy as np
+from qiskit.primitives import PrimitiveResult
+
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime.results.quantum_program import ChunkSpan
 
 
-def binding_times(result: Any, sizes: Sequence[int]) -> list[np.ndarray]:
+def start_of(result: object) -> str | None:
+    """When a job's first chunk began, or None if its result does not say."""
+    try:
+        start = min(span.start for span in _spans(result))
+        return start.replace(tzinfo=start.tzinfo or UTC).astimezone(UTC).isoformat()
+    except (AttributeError, TypeError, ValueError):
+        return None
+
+
+def binding_times(result: PrimitiveResult, sizes: Sequence[int]) -> list[np.ndarray]:
     """For each PUB's bindings, the seconds from the job's start to the middle of their chunks.
 
     IBM runs a job as chunks, and within a chunk the bindings take turns shot by shot. A result
@@ -34,7 +48,7 @@ def binding_times(result: Any, sizes: Sequence[int]) -> list[np.ndarray]:
     return [total / count for total, count in zip(sums, turns, strict=True)]
 
 
-def _spans(result: Any) -> Sequence[Any]:
+def _spans(result: object) -> Sequence["ChunkSpan"]:
     metadata = getattr(result, "metadata", None)
     executor = metadata.get("executor") if isinstance(metadata, Mapping) else None
     return getattr(executor, "chunk_timing", ())

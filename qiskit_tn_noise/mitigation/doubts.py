@@ -15,6 +15,7 @@ from .compiled import CompiledCircuit
 from .inputs.request import Request
 
 Doubts = dict[str, str]
+OUTDATED = "outdated"
 
 _Z = 3
 # The one-qubit gates of IBM's devices. A circuit with no others has met a transpiler.
@@ -32,6 +33,11 @@ def warn_of(doubts: Sequence[Doubts], earlier: Sequence[Doubts] | None = None) -
 def of_given_fit(noise: NoiseProfile) -> Doubts:
     is_bad = noise.report is not None and noise.report.quality == "bad"
     return {"bad fit": BAD_FIT} if is_bad else {}
+
+
+def of_age(sentence: str | None) -> Doubts:
+    """From what ``execution.provenance`` says of a profile's time and calibration."""
+    return {} if sentence is None else {OUTDATED: sentence}
 
 
 def of_upload(circuit: CompiledCircuit) -> Doubts:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray
+from qiskit.primitives.containers import ObservablesArrayLike
 from qiskit.primitives.containers.sampler_pub import SamplerPub
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
-from ..execution.provenance import check_provenance
-from ..execution.samplers import Mode, backend_of
+from ..execution.provenance import check_provenance, outdated_for_result, outdated_now
+from ..execution.samplers import Mode, backend_of, refreshed
 from ..runs.items import workload_of
 from ..tomography.shots import Shots
 from . import doubts, labels
@@ -22,12 +23,12 @@ from .analysis.evaluation import evaluate
 from .compiled import CompiledCircuit
 from .inputs import user_results
 from .inputs.options import Options, check_arguments, require_noise
-from .inputs.request import Request, coerce_pub
+from .inputs.request import ParameterValues, Request, coerce_pub
 from .measurement.plan import Plan
-from .pipeline.compiling import CompiledPub, goal_of
+from .pipeline.compiling import CompiledPub, goal_of, refuse_dead_qubits
 from .pipeline.planning import cost_of
 from .pipeline.reach import has_many_values, least_costs, require_in_reach
-from .planner import Forecast, make_plan
+from .planner import Goal, make_plan
 from .result import Cost, TEMResult
 from .resuming.migration import version_1_cut
 from .retired import restore_names
@@ -112,15 +113,14 @@ class TEM:
         require_noise(noise)
         check_arguments(seed, executor)
         device = backend_of(backend)
-        if device is not None:
-            check_provenance(noise, device)
+        outdated = None if device is None else check_provenance(noise, device)
         doubts.warn_of([doubts.of_given_fit(noise)])
         self._compiled = CompiledCircuit(circuit, noise, device, options, executor)
         self._compiled.conditions.check_sampler(None, device)
         self._rng = np.random.default_rng(seed)
         # The observables and the plan of each call of pubs(), for a sampler that drops metadata.
         self._planned: list[tuple[list[bytes], Plan]] = []
-        self._warned: doubts.Doubts = {}
+        self._warned = doubts.of_age(outdated)
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments, and not what was computed from them."""
@@ -139,8 +139,8 @@ class TEM:
 
     def pubs(
         self,
-        observables: Any,
-        parameter_values: Any = None,
+        observables: ObservablesArrayLike,
+        parameter_values: ParameterValues = None,
         *,
         precision: float | None = None,
         shots: int | None = None,
@@ -154,47 +154,47 @@ class TEM:
             shots: In place of ``precision``, about how many shots each set of values gets.
 
         Raises:
-            TNNoiseError: If the run would pass ``max_overhead`` or ``max_shots``.
+            TNNoiseError: If the run would pass ``max_overhead`` or ``max_shots``, or would read a
+                qubit that the backend reports as dead.
         """
         compiled = self._compiled
-        request = self._request(observables, parameter_values)
-        goal = goal_of(precision, shots)
-        require_in_reach([CompiledPub(compiled, request, goal, {})], None)
-        forecast = make_plan(compiled.maps, request, goal)
+        pub = self._pub(observables, parameter_values, goal_of(precision, shots))
+        require_in_reach([pub], None)
+        forecast = make_plan(compiled.maps, pub.request, pub.goal)
         if refusal := forecast.refusal(compiled.options):
             raise TNNoiseError(refusal)
-        self._warned |= self._warn_of(request, forecast)
+        doubts.warn_of([pub.doubts | forecast.warnings], [self._warned])
+        self._warned |= pub.doubts | forecast.warnings
         plan = forecast.plan
-        self._planned.append(([each.key for each in request.observables], plan))
+        self._planned.append(([each.key for each in pub.request.observables], plan))
         circuit = compiled.template.circuit.copy()
         circuit.metadata = labels.label(compiled, plan)
         return [SamplerPub.coerce((circuit, compiled.draw_angles(plan, self._rng), plan.shots))]
 
     def dry_run(
         self,
-        observables: Any,
-        parameter_values: Any = None,
+        observables: ObservablesArrayLike,
+        parameter_values: ParameterValues = None,
         *,
         precision: float | None = None,
         shots: int | None = None,
     ) -> Cost:
         """Predict the shots, device time, overhead and memory of :meth:`pubs`, and its warnings."""
         compiled = self._compiled
-        request = self._request(observables, parameter_values)
-        pub = CompiledPub(compiled, request, goal_of(precision, shots), {})
+        pub = self._pub(observables, parameter_values, goal_of(precision, shots))
         if has_many_values([pub]) and (least := least_costs([pub], None)):
             return least[0]
-        forecast = make_plan(compiled.maps, request, pub.goal)
-        self._warn_of(request, forecast)
+        forecast = make_plan(compiled.maps, pub.request, pub.goal)
+        doubts.warn_of([pub.doubts | forecast.warnings], [self._warned])
         item = compiled.blank_item(forecast.plan)
         price = workload_of([item], compiled.backend, compiled.conditions.rep_delay).price()
         return cost_of(forecast, compiled.options, forecast.plan.shots, price.seconds)
 
     def mitigate(
         self,
-        result: Any,
-        observables: Any,
-        parameter_values: Any = None,
+        result: user_results.SampledResult,
+        observables: ObservablesArrayLike,
+        parameter_values: ParameterValues = None,
         *,
         basis: str | None = None,
     ) -> TEMResult:
@@ -215,6 +215,7 @@ class TEM:
         compiled = self._compiled
         registers, metadata = user_results.read_result(result, compiled.circuit)
         compiled.conditions.check_result(result, compiled.backend)
+        outdated = doubts.of_age(outdated_for_result(compiled.noise, compiled.backend, result))
         plan = self._find_plan(registers, metadata, observables) if basis is None else None
         if plan is not None:
             request = self._request(observables, plan.values)
@@ -223,7 +224,8 @@ class TEM:
             ):
                 raise TNNoiseError("These shots ran with other parameter values. Leave them out.")
             shots = user_results.planned_shots(*registers.values())
-            return self._evaluate(self._as_planned(request, plan, metadata), request, plan, shots)
+            as_planned = self._as_planned(request, plan, metadata)
+            return self._evaluate(as_planned, request, plan, shots, outdated)
 
         request = self._request(observables, parameter_values)
         found = next(iter(registers.values()))
@@ -241,9 +243,11 @@ class TEM:
         bases = [fixed[None]] * found.size
         repeats = [np.ones(1, dtype=int)] * found.size
         plan = Plan(request.values, bases, repeats, found.num_shots, bool(compiled.options.twirl))
-        return self._evaluate(compiled, request, plan, shots, fixed)
+        return self._evaluate(compiled, request, plan, shots, outdated, fixed)
 
-    def _request(self, observables: Any, parameter_values: Any) -> Request:
+    def _request(
+        self, observables: ObservablesArrayLike, parameter_values: ParameterValues
+    ) -> Request:
         pub = coerce_pub((self._compiled.circuit, observables, parameter_values))
         return Request.of(pub, self._compiled.noise.physical_qubits)
 
@@ -251,11 +255,17 @@ class TEM:
         compiled = self._compiled
         return doubts.of_measurements(compiled.circuit, request, compiled.noise.physical_qubits)
 
-    def _warn_of(self, request: Request, forecast: Forecast) -> doubts.Doubts:
-        """Say what will spoil a plan's result, before shots are spent."""
-        found = self._doubts_of(request) | doubts.of_upload(self._compiled) | forecast.warnings
-        doubts.warn_of([found], [self._warned])
-        return found
+    def _pub(
+        self, observables: ObservablesArrayLike, parameter_values: ParameterValues, goal: Goal
+    ) -> CompiledPub:
+        """With what would spoil its result, on the backend as it is reported now."""
+        compiled = self._compiled
+        request = self._request(observables, parameter_values)
+        found = self._doubts_of(request) | doubts.of_upload(compiled)
+        if (backend_now := refreshed(compiled.backend)) is not None:
+            refuse_dead_qubits([request], compiled.noise, backend_now)
+            found |= doubts.of_age(outdated_now(compiled.noise, backend_now))
+        return CompiledPub(compiled, request, goal, found)
 
     def _evaluate(
         self,
@@ -263,14 +273,16 @@ class TEM:
         request: Request,
         plan: Plan,
         shots: Shots,
+        outdated: doubts.Doubts,
         basis: np.ndarray | None = None,
     ) -> TEMResult:
         result, found = evaluate(compiled.maps, request, plan, shots, basis)
-        own = self._doubts_of(request)
+        own = outdated | self._doubts_of(request)
         result.metadata["notes"] += own.values()
         result.metadata["circuit_metadata"] = compiled.circuit.metadata
         doubts.warn_of([own | found], [self._warned])
-        self._warned = {}
+        # The profile's age is said once, and all else once for each run.
+        self._warned = doubts.of_age((self._warned | outdated).get(doubts.OUTDATED))
         return result
 
     def _as_planned(self, request: Request, plan: Plan, metadata: Mapping) -> CompiledCircuit:
@@ -285,7 +297,10 @@ class TEM:
         raise TNNoiseError(OTHER_CIRCUIT)
 
     def _find_plan(
-        self, registers: Mapping[str, BitArray], metadata: Mapping, observables: Any
+        self,
+        registers: Mapping[str, BitArray],
+        metadata: Mapping,
+        observables: ObservablesArrayLike,
     ) -> Plan | None:
         """The plan that the result carries, or, where the sampler dropped it, one made here."""
         bits, *others = registers.values()

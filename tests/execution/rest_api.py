@@ -163,6 +163,9 @@ class Api:
         for job in self.jobs:
             job.starts = min(job.starts, self.clock.now)
 
+    def time_at(self, seconds):
+        return self._epoch + timedelta(seconds=seconds)
+
     def status(self, job):
         if self.clock.now < job.starts:
             return "Queued"
@@ -282,8 +285,7 @@ class Api:
             case ["metrics"]:
                 # Jobs that start together do so in the order of their numbers.
                 seconds = job.starts + self.jobs.index(job) / 1000
-                running = self._epoch + timedelta(seconds=seconds)
-                return 200, {"timestamps": {"running": running.isoformat()}}
+                return 200, {"timestamps": {"running": self.time_at(seconds).isoformat()}}
             case ["results"]:
                 job.downloads += 1
                 is_gone = job.fate != "Completed" or (is_private and job.downloads > 1)

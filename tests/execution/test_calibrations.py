@@ -90,6 +90,41 @@ def test_a_calibration_in_the_queue_is_said_on_collecting(api, is_given):
     assert "calibrated" in repr(result)
 
 
+@pytest.mark.parametrize("has_times", [True, False])
+@pytest.mark.parametrize("moment", ["before pubs", "in the queue", "after the job"])
+def test_tem_compares_calibrations_before_and_after_the_users_job(api, moment, has_times):
+    noise = learn_noise(cz_layer(), api.backend(), **SMALL)
+    circuit, observable = decaying_pub()
+    tem = TEM(circuit, noise, backend=api.backend())
+
+    def one_chunk(sizes):
+        start = api.time_at(api.jobs[-1].starts)
+        part = {
+            "idx_item": 0,
+            "size": sizes[0],
+            "permutation": [0],
+            "element_range": (0, sizes[0], 1),
+        }
+        return [{"start": start, "stop": start, "parts": [part]}] * has_times
+
+    api.chunk_timing = one_chunk
+    api.queue = FOREVER if moment == "in the queue" else 0
+    with warnings.catch_warnings(record=True) as before:
+        warnings.simplefilter("always", TNNoiseWarning)
+        if moment == "before pubs":
+            recalibrate_in_the_queue(api, 0.04)
+        job = SamplerV2(api.backend()).run(tem.pubs(observable, precision=0.1))
+    with warnings.catch_warnings(record=True) as after:
+        warnings.simplefilter("always", TNNoiseWarning)
+        if moment != "before pubs":
+            recalibrate_in_the_queue(api, 0.04)
+        result = tem.mitigate(job.result(), observable)
+    is_doubtful = moment != "after the job" or not has_times
+    counts = [sum("calibrated" in str(own.message) for own in said) for said in (before, after)]
+    assert counts == ([1, 0] if moment == "before pubs" else [0, is_doubtful])
+    assert ("calibrated" in repr(result)) == is_doubtful
+
+
 def test_a_calibration_after_the_job_is_no_concern_of_its_values(api, tmp_path):
     noise = learn_noise(cz_layer(), api.backend(), **SMALL)
     api.before = lambda method, path: path.endswith("results") and 403

@@ -15,7 +15,15 @@ from qiskit_ibm_runtime import Batch, QiskitRuntimeService
 from qiskit_ibm_runtime.executor_sampler import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeKingston, FakeManilaV2
 
-from qiskit_tn_noise import TEM, LayerTomography, TEMEstimator, TNNoiseError, TNNoiseWarning
+from qiskit_tn_noise import (
+    TEM,
+    Channel,
+    LayerTomography,
+    NoiseProfile,
+    TEMEstimator,
+    TNNoiseError,
+    TNNoiseWarning,
+)
 from qiskit_tn_noise.execution import aer, resolve, splitting
 from qiskit_tn_noise.execution.splitting import Workload
 from qiskit_tn_noise.layers import Layer
@@ -246,6 +254,14 @@ def test_a_call_far_past_a_limit_computes_few_maps(
             TEM(circuit, no_noise(), **options).pubs(*rest, precision=precision)
 
 
+def test_a_folder_does_not_hold_up_the_refusal_of_a_huge_sweep(monkeypatch, tmp_path):
+    estimator = TEMEstimator(AerSimulator(), no_noise(), folder=tmp_path)
+    estimator.run([cosine_pub(1.0)]).result()
+    monkeypatch.setattr("qiskit_tn_noise.mitigation.pipeline.running.question", None)
+    with pytest.raises(TNNoiseError, match=r"at least.*max_shots"):
+        estimator.run([sweep_of(10**6)], precision=0.01)
+
+
 def test_a_sweep_just_within_its_limits_is_not_refused_early():
     pubs = [sweep_of(70)]
     (cost,) = TEMEstimator(AerSimulator(), no_noise()).dry_run(pubs, precision=0.1)
@@ -287,3 +303,9 @@ def test_qubits_that_are_reported_dead_are_all_named_before_any_map(monkeypatch)
     for call in (TEMEstimator(backend).run, TEMEstimator(backend).dry_run):
         with pytest.raises(TNNoiseError, match=r"qubits \[0, 4\]"):
             call([(circuit, "IIIIZ")])
+    layer = QuantumCircuit(5)
+    layer.cx(1, 2)
+    tem = TEM(circuit, NoiseProfile(layer, Channel.from_local(5, [])), backend=backend)
+    for call in (tem.pubs, tem.dry_run):
+        with pytest.raises(TNNoiseError, match=r"qubits \[0, 4\]"):
+            call("IIIIZ")

@@ -5,12 +5,11 @@ whatever the scale of the others.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.primitives.containers.object_array import object_array
-from qiskit.primitives.containers.observables_array import ObservablesArray
+from qiskit.primitives.containers.observables_array import ObservablesArray, ObservablesArrayLike
 from qiskit.quantum_info import Operator, Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from ...errors import TNNoiseError
@@ -31,7 +30,7 @@ class PubTypeError(TNNoiseError, TypeError):
     """A refusal that code written for Qiskit's estimators catches too."""
 
 
-def observables_array(observables: Any) -> ObservablesArray:
+def observables_array(observables: ObservablesArrayLike) -> ObservablesArray:
     """One observable or nested lists of them, with real coefficients and of one width."""
     if isinstance(observables, ObservablesArray):
         observables = observables.sparse_observables_array()
@@ -50,7 +49,7 @@ def observables_array(observables: Any) -> ObservablesArray:
     return ObservablesArray(array, validate=False)
 
 
-def _sparse(observable: Any) -> SparseObservable:
+def _sparse(observable: object) -> SparseObservable:
     if not isinstance(observable, str | Mapping | Pauli | SparsePauliOp | SparseObservable):
         # A matrix in a NumPy array arrives here as its entries.
         is_matrix = isinstance(observable, Operator | int | float | complex | np.number)
@@ -81,7 +80,7 @@ def _sparse(observable: Any) -> SparseObservable:
         ) from error
 
 
-def _term(label: Any, coefficient: Any) -> tuple[Any, Any]:
+def _term(label: str | Pauli, coefficient: complex) -> tuple[str, complex]:
     if isinstance(label, Pauli):
         return label[:].to_label(), (-1j) ** label.phase * coefficient
     return label, coefficient

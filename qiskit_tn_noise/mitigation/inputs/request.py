@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Instruction, Parameter, ParameterExpression
 from qiskit.exceptions import QiskitError
-from qiskit.primitives.containers.bindings_array import BindingsArray
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.bindings_array import BindingsArray, BindingsArrayLike
+from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.quantum_info import SparseObservable
 
 from ...numerics.pauli import LETTERS
 from ...numerics.pauli_sums import Terms, union, varies
 from ...transpiler.reading import flatten, is_written_on_physical_qubits
 from .observables import PubTypeError, PubValueError, observables_array
+
+ParameterValues: TypeAlias = "ArrayLike | BindingsArrayLike | None"
 
 
 class Request(NamedTuple):
@@ -66,7 +69,7 @@ class Request(NamedTuple):
         return np.unique(self.observable_of[self.point_of == point]).tolist()
 
 
-def coerce_pub(pub: Any, precision: float | None = None) -> EstimatorPub:
+def coerce_pub(pub: EstimatorPubLike, precision: float | None = None) -> EstimatorPub:
     """A PUB as Qiskit's estimators take it, with each fault refused by its own name."""
     if isinstance(pub, EstimatorPub):
         pub = (pub.circuit, pub.observables, pub.parameter_values, pub.precision)
@@ -121,7 +124,7 @@ def _as_wide_as(circuit: QuantumCircuit, width: int) -> QuantumCircuit:
     )
 
 
-def _bindings(circuit: QuantumCircuit, values: Any) -> BindingsArray:
+def _bindings(circuit: QuantumCircuit, values: ParameterValues) -> BindingsArray:
     """Values for exactly the circuit's parameters."""
     parameters = tuple(circuit.parameters)
     try:
@@ -189,7 +192,7 @@ def bind_layer_parameters(pub: EstimatorPub) -> EstimatorPub:
     return coerce_pub((bound, pub.observables, values[..., ~fixed], pub.precision))
 
 
-def _parameters_of(operations: Iterable[Any]) -> set[Parameter]:
+def _parameters_of(operations: Iterable[Instruction | CircuitInstruction]) -> set[Parameter]:
     return {
         parameter
         for operation in operations

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -16,8 +16,13 @@ from ...errors import TNNoiseError
 from ...numerics.pauli import LETTERS
 from ...tomography.shots import Shots
 
+#: The shots of one PUB. A mapping holds counts, and a sequence one result or a string a shot.
+SampledResult: TypeAlias = PrimitiveResult | PubResult | Result | BitArray | Mapping | Sequence
 
-def read_result(result: Any, circuit: QuantumCircuit) -> tuple[dict[str, BitArray], Mapping]:
+
+def read_result(
+    result: SampledResult, circuit: QuantumCircuit
+) -> tuple[dict[str, BitArray], Mapping]:
     """The registers of one PUB's result, and the metadata of the circuit that ran."""
     if isinstance(result, list | tuple) and result and all(isinstance(s, str) for s in result):
         result = Counter(result)  # one bit string for each shot

@@ -16,7 +16,7 @@ from ...tomography.shots import Shots
 from ..analysis import remarks
 from ..analysis.evaluation import evaluate
 from ..compiled import CompiledCircuit
-from ..doubts import Doubts, warn_of
+from ..doubts import Doubts, of_age, warn_of
 from ..inputs.user_results import as_bit_array
 from ..labels import label
 from ..measurement.plan import Plan
@@ -67,8 +67,7 @@ def _doubts_of_run(call: DrawnCall, circuit: CompiledCircuit) -> Doubts:
     jobs = call.run.job_shots
     started = min(job.started for job in jobs)
     calibration = joined_calibrations(job.calibration for job in jobs)
-    doubt = outdated_when_run(circuit.noise, circuit.backend, started, calibration)
-    return {} if doubt is None else {"outdated": doubt}
+    return of_age(outdated_when_run(circuit.noise, circuit.backend, started, calibration))
 
 
 def _samples(circuit: CompiledCircuit, plan: Plan, shots: Shots) -> SamplerPubResult:

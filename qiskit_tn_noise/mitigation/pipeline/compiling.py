@@ -108,15 +108,15 @@ def compile_call(asked: CallInput, setup: Setup) -> CompiledCall:
         prior, cuts = setup.learner.prior(flats, backend, Device(backend_now), asked.tunes_layers)
     noise = _noise(prior, setup)
     requests = [Request.of(pub, noise.physical_qubits) for pub in asked.pubs]
-    _refuse_dead_qubits(requests, noise, backend_now)
+    refuse_dead_qubits(requests, noise, backend_now)
     compiled = {
         key: setup.compiled(circuit, noise, cuts[index] if cuts else None)
         for index, (key, circuit) in enumerate(circuits.items())
     }
     common = _doubts_of_profile(setup)
     is_tracked = setup.learner is not None and setup.learner.tracks
-    if not is_tracked and (outdated := outdated_now(noise, backend_now)):
-        common["outdated"] = outdated
+    if not is_tracked:
+        common |= doubts.of_age(outdated_now(noise, backend_now))
     pubs = [
         _compiled_pub(pub, compiled[id(pub.circuit)], request, common)
         for pub, request in zip(asked.pubs, requests, strict=True)
@@ -155,7 +155,7 @@ def _compiled_pub(
     return CompiledPub(circuit, request, Goal(float(pub.precision)), common | own)
 
 
-def _refuse_dead_qubits(
+def refuse_dead_qubits(
     requests: Sequence[Request], noise: NoiseProfile, backend: BackendV2 | None
 ) -> None:
     """Refuse to read qubits that are reported as dead, unless the profile has seen them since."""

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.providers import BackendV2
 
-from ...errors import TNNoiseError
 from ...execution import Destination
 from ...execution.folder import Folder
 from ...execution.provenance import provenance
@@ -88,10 +87,11 @@ class DrawnCall:
 
 def find_call(asked: CallInput, setup: Setup, ledger: Ledger) -> DrawnCall | None:
     """The stored call that asked the same. Nothing is planned or drawn again."""
-    if ledger.root is None and not ledger.spares:
+    # The digest of a huge sweep takes long, and must not hold up its refusal without need.
+    if not (ledgers := [own for own in [*ledger.spares, ledger] if own.has_free_calls()]):
         return None
     questions = _questions(asked, setup)
-    for own in [*ledger.spares, ledger]:
+    for own in ledgers:
         with own.locked():
             number = own.take_asked(questions)
             if number is None and own is ledger:

@@ -19,8 +19,8 @@ from .stored_call import StoredCall
 class Ledger:
     """Gives each call a number, and each stored call to the one call that repeats it.
 
-    Threads make their calls in no fixed order, so a stored call is found by what it asked. All
-    methods but :meth:`hold` and :meth:`release` are for use inside :meth:`locked`.
+    Threads make their calls in no fixed order, so a stored call is found by what it asked. The
+    methods that take a number or write are for use inside :meth:`locked`.
 
     Attributes:
         spares: The temporary ledgers of calls that failed, whose jobs a repeat takes up.
@@ -44,6 +44,9 @@ class Ledger:
     def folder(self, number: int) -> Folder:
         assert self.root is not None
         return self.root.child(f"call-{number}")
+
+    def has_free_calls(self) -> bool:
+        return bool(self._stored())
 
     def take_asked(self, questions: Sequence[str]) -> int | None:
         """The first free stored call that asked these questions."""
