@@ -24,7 +24,7 @@ from qiskit.exceptions import QiskitError
 from .errors import TNNoiseError, TNNoiseWarning
 
 FORMAT = "qiskit-tn-noise"
-VERSION = 2
+VERSION = 3
 MAX_FILE_BYTES = 2**34
 MAX_HEADER_BYTES = 2**28
 MAX_QUBITS = 4096

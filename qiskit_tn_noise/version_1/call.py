@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -117,17 +117,3 @@ def _plans(pub: PubV1, twirl: bool | None, max_bases: int, refitted: bool) -> It
             if fits and key not in seen:
                 seen.add(key)
                 yield plan
-
-
-def Pub(*, template: Any, modified: Any, readout: Any, **fields: Any) -> PubV1:  # TRANSITION
-    def plain(twirled: bool) -> list[list[ModifiedV1]]:
-        rest = ModifiedV1._fields[2:]
-        return [
-            [
-                ModifiedV1(m.terms.paulis, m.terms.coefficients, *(getattr(m, n) for n in rest))
-                for m in maps
-            ]
-            for maps in modified(twirled)
-        ]
-
-    return PubV1(modified=plain, readout_variances=readout.variances, **fields)

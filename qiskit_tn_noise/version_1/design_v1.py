@@ -68,8 +68,6 @@ def default_depths(
     layers: Sequence[QuantumCircuit], chain: Sequence[int], backend: BackendV2 | Target | None
 ) -> tuple[int, ...]:
     """The default depths, without those at which a typical gate pair has lost its signal."""
-    layers = [x.to_circuit() if hasattr(x, "to_circuit") else x for x in layers]  # TRANSITION
-    backend = getattr(backend, "_backend", backend)  # TRANSITION
     is_deep = any(len(sites) > 2 for layer in layers for sites in joined_sites(layer))
     if is_deep or not any(layer.data for layer in layers):
         return (0, 1)
@@ -139,11 +137,3 @@ def _guide_bases(
         guided = rng.random(len(bases)) < GUIDED_SHARE
         favoured = np.unravel_index(drawn[guided], (3,) * len(tile))
         bases[guided, tile.start : tile.stop] = np.transpose(favoured)
-
-
-def draw_settings(layers, num_settings, **options):  # type: ignore[no-untyped-def]  # TRANSITION
-    from ..tomography.settings import Settings
-
-    layers = [x.to_circuit() if hasattr(x, "to_circuit") else x for x in layers]
-    states, arrays = drawn_settings(layers, num_settings, **options)
-    return Settings(**arrays, states=states)

@@ -170,7 +170,8 @@ def test_default_design_and_its_cost():
     cost = LayerTomography(brick_layer(2), backend).estimate()
     assert (cost.depths, cost.jobs) == ((0, 1, 2, 4, 8, 16, 32), 1)
     assert cost.shots <= 250_000
-    assert 1 < cost.device_seconds / (cost.shots * 250e-6) < 1.1
+    # Beyond the job's overhead and the bindings, it is the wait between shots and a little more.
+    assert 1 < (cost.device_seconds - 2 - 3e-3 * cost.settings) / (cost.shots * 250e-6) < 1.1
     backend.target.update_instruction_properties("cx", (0, 1), InstructionProperties(3e-7, 0.06))
     assert LayerTomography(brick_layer(2), backend).estimate().depths == (0, 1, 2, 4, 8)
     deep = brick_layer(3)

@@ -71,7 +71,7 @@ def test_numpy_and_sha256_alone_can_read_a_file(data, tmp_path):
     assert hashlib.sha256(raw[:-64]).hexdigest() == raw[-64:].decode()
     with np.load(tmp_path / "data.npz", allow_pickle=False) as arrays:
         np.testing.assert_array_equal(arrays["bases"], data.bases)
-        assert json.loads(arrays["header.json"])["version"] == 2
+        assert json.loads(arrays["header.json"])["version"] == 3
 
 
 def test_fitted_profile_round_trip(fitted, tmp_path):
@@ -150,9 +150,9 @@ def test_newer_wrong_missing_and_huge_files(truth, tmp_path, monkeypatch):
     with pytest.raises(TNNoiseError, match="holds 'noise profile'"):
         TomographyData.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "VERSION", 3)
+        patch.setattr(archive, "VERSION", 4)
         truth.save(path)
-    with pytest.raises(TNNoiseError, match=r"noise\.npz has format version 3.*Upgrade"):
+    with pytest.raises(TNNoiseError, match=r"noise\.npz has format version 4.*Upgrade"):
         NoiseProfile.load(path)
     monkeypatch.setattr(archive, "MAX_FILE_BYTES", 100)
     with pytest.raises(TNNoiseError, match="past the limit"):

@@ -55,7 +55,6 @@ def cut_circuit(
     backend: BackendV2 | Target | None,
 ) -> LayeredCircuitV1:
     """Cut a circuit into a profile's layers where possible, without crossing a barrier."""
-    known_layers = [getattr(x, "_circuit", x) for x in known_layers]  # TRANSITION
     flat, device = flatten(circuit), DeviceV1(backend, chain)
     if not flat.active <= set(chain):
         raise TNNoiseError(OTHER_CIRCUIT)

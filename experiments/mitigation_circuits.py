@@ -1,1 +1,0 @@
-from .circuits import *  # noqa: F403  # TRANSITION

@@ -1,1 +1,0 @@
-from .harness import rms  # noqa: F401  # TRANSITION

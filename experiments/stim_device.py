@@ -1,1 +1,0 @@
-from .devices.stim_device import *  # noqa: F403  # TRANSITION
