@@ -10,13 +10,13 @@ from qiskit import QuantumCircuit
 from qiskit_tn_noise import NoiseProfile, TNNoiseError
 from qiskit_tn_noise.mitigation.budget.bias import truncation_error
 from qiskit_tn_noise.mitigation.budget.model import model_error
+from qiskit_tn_noise.mitigation.compiled import CompiledCircuit
 from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
 from qiskit_tn_noise.mitigation.methods.choice import modify
 from qiskit_tn_noise.mitigation.methods.rescaling import RescalingMethod
 from qiskit_tn_noise.mitigation.observable.circuit_noise import Readout
 from qiskit_tn_noise.mitigation.observable.dead_places import describe
-from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.mitigation.observable.vectors import modified_vector, noisy_state
 from qiskit_tn_noise.numerics import dense
 from qiskit_tn_noise.numerics.bricks import on_each_site
@@ -51,8 +51,10 @@ def infinite_shots(
     learned = true if learned is None else learned
     settings = Options(twirl=twirl, **{"progress": False, **options})
     request = Request.of(coerce_pub((circuit, observable)), learned.physical_qubits)
-    model = Maps(circuit, learned, settings).circuit(request.points[0], twirl)
-    device = Maps(circuit, true, settings).circuit(request.points[0], twirl)
+    model, device = (
+        CompiledCircuit(circuit, noise, None, settings).maps.circuit(request.points[0], twirl)
+        for noise in (learned, true)
+    )
     asked = request.observables[0]
     modified = modify(model, asked)
     if modified.dead is not None:

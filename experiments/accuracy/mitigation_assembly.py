@@ -8,13 +8,13 @@ from qiskit.transpiler import CouplingMap
 
 from qiskit_tn_noise import Channel, NoiseProfile
 from qiskit_tn_noise.layers import Layer
-from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.numerics.bricks import Brick, merge
 from qiskit_tn_noise.simulation import brickwork_layers, realistic_noise
 from qiskit_tn_noise.transpiler import cut_circuit
 
 from ..circuits import exact_value, ghz, routed
 from ..harness import Run, rms, table
+from ..infinite_shots import infinite_shots
 
 
 def channel(layer: Layer, spectators: float, seed: int) -> Channel:

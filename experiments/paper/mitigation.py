@@ -5,10 +5,10 @@ from functools import cache
 import numpy as np
 
 from qiskit_tn_noise import NoiseProfile, fit, simulation
-from qiskit_tn_noise.mitigation.limit import infinite_shots
 
 from ..circuits import clifford_brickwork
 from ..harness import Run, table
+from ..infinite_shots import infinite_shots
 from .cases import axes, case, kyiv_note, simulate, true_profile
 
 

@@ -7,12 +7,12 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import Clifford, Pauli, PauliLindbladMap, SparsePauliOp
 
 from qiskit_tn_noise import Channel, NoiseProfile
-from qiskit_tn_noise.mitigation.limit import infinite_shots
 from qiskit_tn_noise.simulation import ProfileSimulator
 
 from ..circuits import clifford_brickwork, on
 from ..devices.synthetic import device, learn
 from ..harness import Run, rms, table
+from ..infinite_shots import infinite_shots
 from .pauli_learner import is_peer_missing, learn_with_peer
 
 WIDTH = 4

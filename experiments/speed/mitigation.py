@@ -10,11 +10,12 @@ from qiskit.quantum_info import SparsePauliOp
 from threadpoolctl import threadpool_limits
 
 from qiskit_tn_noise import TEM, NoiseProfile
+from qiskit_tn_noise.mitigation.compiled import CompiledCircuit
 from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
-from qiskit_tn_noise.mitigation.observable import clifford, networks
-from qiskit_tn_noise.mitigation.observable.maps import Maps
-from qiskit_tn_noise.mitigation.observable.modified import Modified
+from qiskit_tn_noise.mitigation.methods import networks
+from qiskit_tn_noise.mitigation.observable import clifford
+from qiskit_tn_noise.mitigation.observable.modified import ModifiedObservable
 from qiskit_tn_noise.mitigation.observable.noisy_circuit import NoisyCircuit
 from qiskit_tn_noise.mitigation.observable.noisy_steps import into_sheets
 from qiskit_tn_noise.mitigation.planner import Goal, make_plan
@@ -32,17 +33,22 @@ def prepared(
     circuit: QuantumCircuit, observable: SparsePauliOp, noise: NoiseProfile
 ) -> tuple[NoisyCircuit, Terms]:
     request = Request.of(coerce_pub((circuit, observable)), noise.physical_qubits)
-    maps = Maps(circuit, noise, Options(progress=False))
+    maps = CompiledCircuit(circuit, noise, None, Options(progress=False)).maps
     return maps.circuit(request.points[0], True), request.observables[0]
 
 
 def planned_terms(
-    tem: TEM, observable: SparsePauliOp, precision: float
-) -> tuple[Modified, np.ndarray]:
+    circuit: QuantumCircuit,
+    observable: SparsePauliOp,
+    noise: NoiseProfile,
+    precision: float,
+    **options: object,
+) -> tuple[ModifiedObservable, np.ndarray]:
     """The modified observable, and which of its terms the planned bases see."""
-    request = tem._request(observable, None)
-    (found,) = tem._maps.modified(request, True)[0].values()
-    bases = make_plan(tem._maps, request, Goal(precision)).plan.bases[0]
+    request = Request.of(coerce_pub((circuit, observable)), noise.physical_qubits)
+    maps = CompiledCircuit(circuit, noise, None, Options(progress=False, **options)).maps
+    (found,) = maps.modified(request, True)[0].values()
+    bases = make_plan(maps, request, Goal(precision)).plan.bases[0]
     return found, seen_by_any(found.terms.paulis, bases)
 
 
@@ -54,12 +60,13 @@ def wide(case: tuple, make_noise: object, reference_bond: int, **options: object
     tem = TEM(circuit, noise, progress=False, **options)
     cost = tem.dry_run(observable, precision=PRECISION)
     seconds, memory = time.perf_counter() - start, peak_gigabytes()
-    found, seen = planned_terms(tem, observable, PRECISION)
+    found, seen = planned_terms(circuit, observable, noise, PRECISION, **options)
     noisy, terms = prepared(circuit, observable, noise)
     gates = [step._replace(ptm=step.ptm[[0, 0]]) for step in noisy.steps]
     ideal = networks.noisy_value(gates, terms, reference_bond)
     bias = networks.noisy_value(noisy.steps, found.terms.select(seen), reference_bond) - ideal
-    size = f"{found.method}, {found.bond:,}" if found.bond else found.method
+    method = found.method
+    size = f"{method.name}, {method.size:,}" if method.size else method.name
     return [size, seconds, memory, f"{cost.shots:,}", abs(bias), cost.unmeasured]
 
 

@@ -22,11 +22,13 @@ from qiskit.transpiler import CouplingMap
 from qiskit_aer.noise import PauliLindbladError
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
-from qiskit_tn_noise import SPAM, TEM, io
+from qiskit_tn_noise import SPAM, TEM, NoiseProfile, io
 from qiskit_tn_noise.layers import Layer
+from qiskit_tn_noise.mitigation.budget.bias import truncation_error
 from qiskit_tn_noise.mitigation.measurement.bases import allocate
+from qiskit_tn_noise.mitigation.methods.sparse import SparseMethod
 from qiskit_tn_noise.mitigation.observable.circuit_noise import Readout
-from qiskit_tn_noise.mitigation.observable.modified import Modified
+from qiskit_tn_noise.mitigation.observable.modified import ModifiedObservable
 from qiskit_tn_noise.numerics.pauli_sums import Terms, seen_by_any, union
 
 from ..accuracy.lattice_learning import edges_of
@@ -97,7 +99,7 @@ class Problem:
             circuit.rx(self.angle, range(self.width) if all_gates else sorted(reached))
         return circuit.reverse_ops()
 
-    def tem(self) -> TEM:
+    def circuit_and_noise(self) -> tuple[QuantumCircuit, NoiseProfile]:
         layers, maps = [], []
         for gates, errors in zip(self.gates, self.errors, strict=True):
             layers.append(QuantumCircuit(self.width))
@@ -109,7 +111,7 @@ class Problem:
             circuit.rx(self.angle, circuit.qubits)
             for layer in layers:
                 circuit.compose(layer, inplace=True)
-        return TEM(circuit, io.from_pauli_lindblad(layers, maps), progress=False)
+        return circuit, io.from_pauli_lindblad(layers, maps)
 
     def referee(self, terms: Terms, noisy: bool, smallest: float) -> float:
         labels = ["".join("IXYZ"[p] for p in row[::-1]) for row in terms.paulis]
@@ -126,15 +128,17 @@ def as_terms(operator: SparsePauliOp) -> Terms:
 
 def ours(problem: Problem) -> dict:
     # The compiled kernels load on their first call.
-    Problem(edges_of(CouplingMap.from_ring(12)), {"Z": [0]}, 6, 0.4).tem().dry_run("I" * 11 + "Z")
+    small = Problem(edges_of(CouplingMap.from_ring(12)), {"Z": [0]}, 6, 0.4)
+    TEM(*small.circuit_and_noise(), progress=False).dry_run(small.observable)
     start = time.perf_counter()
-    tem = problem.tem()
-    cost = tem.dry_run(problem.observable, precision=PRECISION)
+    circuit, noise = problem.circuit_and_noise()
+    cost = TEM(circuit, noise, progress=False).dry_run(problem.observable, precision=PRECISION)
     seconds = time.perf_counter() - start
-    found, seen = planned_terms(tem, problem.observable, PRECISION)
+    found, seen = planned_terms(circuit, problem.observable, noise, PRECISION)
+    truncation = truncation_error(found, found.prediction.means * seen, 0.0).std
     return {
         "terms": list(found.terms.select(seen)),
-        "allowed": np.hypot(cost.unmeasured, found.truncation(found.expected * seen)),
+        "allowed": np.hypot(cost.unmeasured, truncation),
         "settled": found.settled,
         "shots": cost.shots,
         "seconds": seconds,
@@ -175,7 +179,8 @@ def with_pna(problem: Problem, terms: int, extra_bases: int) -> dict | None:
         process.join()
     own = as_terms(problem.observable)
     paulis, (_, places) = union(own.paulis, modified.paulis)
-    found = Modified(own, Terms(paulis, np.bincount(places, modified.coefficients)), 0.0, "pna")
+    terms = Terms(paulis, np.bincount(places, modified.coefficients))
+    found = ModifiedObservable(own, terms, 0.0, SparseMethod())
     plan = allocate(
         [found], Readout.of(SPAM.ideal(problem.width)), extra_bases, precision=PRECISION
     )

@@ -22,8 +22,8 @@ from ..transpiler.finding import read_on_sites
 from ..transpiler.native import Device
 from ..transpiler.reading import FlatCircuit
 from .inputs.options import Options
+from .maps import Maps
 from .measurement.plan import Plan, angles_to_run
-from .observable.maps import Maps
 
 
 class CompiledCircuit:

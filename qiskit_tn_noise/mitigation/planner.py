@@ -16,11 +16,11 @@ from .budget.bias import needed_gain
 from .budget.model import fit_error
 from .inputs.options import Options
 from .inputs.request import Request
+from .maps import Maps
 from .measurement.bases import allocate, badness
 from .measurement.plan import MIN_SHOTS, Plan, readout_flips, schedule
 from .observable.circuit_noise import Readout
 from .observable.dead_places import describe
-from .observable.maps import Maps
 from .observable.modified import ModifiedObservable
 
 # Running untwirled trusts the model's coherent terms too, so it must win by this factor.
@@ -52,10 +52,6 @@ class Forecast(NamedTuple):
     bias: float
     precision: float
     warnings: dict[str, str]
-
-    @property
-    def settled(self) -> bool:  # TRANSITION
-        return "truncation" not in self.warnings
 
     def refusal(self, options: Options) -> str | None:
         shots = self.plan.num_settings * self.plan.shots
@@ -147,7 +143,7 @@ def _needed_overhead(modified: ModifiedObservable, readout: Readout, bases: np.n
 
 def _foregone_choice(maps: Maps) -> bool | None:
     """Whether to twirl, or None if both ways have to be compared."""
-    if not maps.layered.sequence:
+    if not maps.cut.sequence:
         return False
     report = maps.profile.report
     if maps.plain.is_pauli:
@@ -157,7 +153,7 @@ def _foregone_choice(maps: Maps) -> bool | None:
     # Errors that a fit missed, or that are too slow to show in a few layers, add up untwirled.
     if report is not None:
         lacks_rotations = any(misfit.angle for misfit in report.misfits)
-        is_deep = len(maps.layered.sequence) > DEEPEST_UNTWIRLED
+        is_deep = len(maps.cut.sequence) > DEEPEST_UNTWIRLED
         if report.quality == "bad" or lacks_rotations or is_deep:
             return True
     if maps.profile.num_qubits > MAX_COMPARED_QUBITS or maps.options.method != "auto":

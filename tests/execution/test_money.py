@@ -27,7 +27,7 @@ from qiskit_tn_noise import (
 from qiskit_tn_noise.execution import aer, resolve, splitting
 from qiskit_tn_noise.execution.splitting import Workload
 from qiskit_tn_noise.layers import Layer
-from qiskit_tn_noise.mitigation.observable.maps import Maps
+from qiskit_tn_noise.mitigation.maps import Maps
 from qiskit_tn_noise.runs import limits
 from qiskit_tn_noise.runs.design import in_rounds
 from qiskit_tn_noise.tomography.design import Group, settings_by_count

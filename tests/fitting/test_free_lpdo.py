@@ -7,6 +7,7 @@ from qiskit.circuit.library import CXGate, RZZGate
 from qiskit.quantum_info import SparsePauliOp
 from reference import brick_layer, mixed_operations
 
+from experiments.infinite_shots import infinite_shots
 from qiskit_tn_noise import (
     SPAM,
     Channel,
@@ -17,7 +18,6 @@ from qiskit_tn_noise import (
     simulation,
 )
 from qiskit_tn_noise.fitting.lpdo.free_options import TRACE_TOLERANCE
-from qiskit_tn_noise.mitigation.limit import infinite_shots
 
 # One shape for most tests, so that JAX compiles once.
 SMALL = {"model": "lpdo", "bond_dim": 2, "kraus_dim": 4}

@@ -7,11 +7,11 @@ from qiskit.circuit.library import CXGate
 from qiskit.quantum_info import SparsePauliOp
 from reference import brick_layer, mixed_operations
 
+from experiments.infinite_shots import infinite_shots
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TNNoiseError, fit, simulation
 from qiskit_tn_noise.fitting.api import check_fit_options
 from qiskit_tn_noise.fitting.profile_check import check_profile
 from qiskit_tn_noise.layers import Layer
-from qiskit_tn_noise.mitigation.limit import infinite_shots
 
 
 def two_sheets(width):

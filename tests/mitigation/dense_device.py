@@ -15,10 +15,10 @@ from qiskit.quantum_info import (
 from reference import mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile
+from qiskit_tn_noise.mitigation.compiled import CompiledCircuit
 from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
 from qiskit_tn_noise.mitigation.methods import choice
-from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.simulation import ProfileSimulator, brickwork_layers
 
 
@@ -86,6 +86,6 @@ def ideal(circuit, observable):
 def modify(circuit, observable, profile, twirl=False, **options):
     """The circuit under the model, and its modified observable."""
     request = Request.of(coerce_pub((circuit, observable)), profile.physical_qubits)
-    maps = Maps(circuit, profile, Options(progress=False, **options))
+    maps = CompiledCircuit(circuit, profile, None, Options(progress=False, **options)).maps
     noisy = maps.circuit(request.points[0], twirl)
     return noisy, choice.modify(noisy, request.observables[0])

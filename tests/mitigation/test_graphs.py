@@ -188,8 +188,8 @@ def test_a_circuit_beyond_every_method_is_warned_of_before_any_shot():
     edges = grid(4, 5)
     circuit, _ = ising(20, edges, 4, 0.8, np.pi / 2)
     noise = kyiv_noise(cut_circuit(circuit).layers, edges=edges, seed=1)
-    tem = TEM(circuit, noise, max_memory=5e6)
-    assert tem.dry_run(on(20, "Z", 7)).memory_bytes < 5e6
-    with pytest.warns(TNNoiseWarning) as caught:
-        tem.pubs(on(20, "Z", 7), shots=1000)
-    assert any("did not settle" in str(warning.message) for warning in caught)
+    for plan in (TEM.pubs, TEM.dry_run):
+        with pytest.warns(TNNoiseWarning) as caught:
+            found = plan(TEM(circuit, noise, max_memory=5e6), on(20, "Z", 7), shots=1000)
+        assert any("did not settle" in str(warning.message) for warning in caught)
+    assert found.memory_bytes < 5e6

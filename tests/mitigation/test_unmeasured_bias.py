@@ -6,11 +6,11 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
 from qiskit_tn_noise.mitigation.budget.bias import unmeasured_error
+from qiskit_tn_noise.mitigation.compiled import CompiledCircuit
 from qiskit_tn_noise.mitigation.inputs.options import Options
 from qiskit_tn_noise.mitigation.inputs.request import Request, coerce_pub
 from qiskit_tn_noise.mitigation.methods import choice
 from qiskit_tn_noise.mitigation.observable import vectors
-from qiskit_tn_noise.mitigation.observable.maps import Maps
 from qiskit_tn_noise.numerics.pauli import pauli_places
 from qiskit_tn_noise.simulation import realistic_noise
 from qiskit_tn_noise.transpiler import cut_circuit
@@ -26,7 +26,7 @@ def test_the_reported_bias_holds_where_single_terms_are_known_only_roughly():
     observable = SparsePauliOp.from_sparse_list([("Z", [width // 2], 1)], width)
     noise = realistic_noise(cut_circuit(circuit).layers, seed=1)
     request = Request.of(coerce_pub((circuit, observable)), noise.physical_qubits)
-    maps = Maps(circuit, noise, Options(method="mps", progress=False))
+    maps = CompiledCircuit(circuit, noise, None, Options(method="mps", progress=False)).maps
     noisy = maps.circuit(request.points[0], True)
     found = choice.modify(noisy, request.observables[0])
 

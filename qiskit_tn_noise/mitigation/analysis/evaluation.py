@@ -12,13 +12,12 @@ from ...errors import TNNoiseError
 from ...tomography.shots import Shots
 from ..budget.covariance import PubErrors
 from ..inputs.request import Request
+from ..maps import Maps
 from ..measurement.plan import Plan
 from ..observable.dead_places import describe
-from ..observable.maps import Maps
 from ..result import BUDGET, TEMResult
 from . import remarks
 from .averages import Measurements, estimate
-from .remarks import BAD_FIT  # noqa: F401  # TRANSITION
 
 
 def evaluate(
@@ -92,15 +91,3 @@ def evaluate(
     result = TEMResult(DataBin(evs=evs, stds=stds, shape=order.shape), metadata)
     result._errors = errors
     return result, doubts
-
-
-def assembled(maps: Maps) -> dict[str, str]:  # TRANSITION: all from here on
-    return remarks.about_maps(maps, [])
-
-
-def unsettled(options: object) -> str:
-    return remarks._unsettled(options, ["max_bond"])  # type: ignore[arg-type]
-
-
-def unmeasured(bias: float) -> str:
-    return f"Terms of the modified observable that are not measured add an error of {bias:.2g}."

@@ -8,8 +8,8 @@ import numpy as np
 from ...channels.profile import NoiseProfile
 from ...channels.report import dead_notes
 from ..inputs.options import Options
+from ..maps import Maps
 from ..measurement.plan import Plan
-from ..observable.maps import Maps
 from ..observable.modified import ModifiedObservable
 from ..result import TEMResult
 
@@ -33,11 +33,11 @@ def about_maps(maps: Maps, found: Sequence[ModifiedObservable]) -> dict[str, str
     doubts = {}
     if count := maps.plain.num_assembled:
         doubts["assembled"] = (
-            f"The noise of {count} of the circuit's {len(maps.layered.layers)} layers was not "
+            f"The noise of {count} of the circuit's {len(maps.cut.layers)} layers was not "
             "learned but assembled from the bricks of others. Where gates disturb their neighbours "
             "that is biased. The model's share of the error allows for an estimate of that. To be "
             "rid of it, mitigate with the profile from learn_noise([circuit], backend, "
-            f"max_layers={len(maps.layered.layers)})."
+            f"max_layers={len(maps.cut.layers)})."
         )
     if limits := {own.truncation.limit for own in found} - {None}:
         doubts["truncation"] = _unsettled(maps.options, sorted(map(str, limits)))

@@ -13,8 +13,8 @@ from ...fitting.update.learning_record import LearningRecord
 from ...tomography.design import CALIBRATION_GROUP, CALIBRATION_SET, Group
 from ..budget.model import WIDEST_DENSE_GRADIENT, own_gradient
 from ..inputs.request import Request
+from ..maps import Maps
 from ..measurement.plan import MAX_SHOTS, Plan
-from ..observable.maps import Maps
 from ..observable.modified import ModifiedObservable
 
 # The model's error that is aimed for, over the precision. Shots usually leave less than the

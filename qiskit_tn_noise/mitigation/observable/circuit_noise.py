@@ -100,7 +100,7 @@ class CircuitNoise:
 
     @classmethod
     def of(cls, circuit: Cut, profile: NoiseProfile) -> CircuitNoise:
-        layers = list(map(Layer.of, circuit.layers))  # TRANSITION
+        layers = circuit.layers
         sources: list[int | Recipe] = [index for index in circuit.known if index is not None]
         doubts = {}
         if None in circuit.known:
@@ -158,10 +158,6 @@ class CircuitNoise:
     @cached_property
     def is_pauli(self) -> bool:
         return all(map(is_pauli, self.channels))
-
-    @property
-    def gates(self) -> list[tuple[Brick, ...]]:  # TRANSITION
-        return [layer.bricks for layer in self.layers]
 
     @property
     def is_local(self) -> bool:

@@ -100,9 +100,6 @@ class ModifiedObservable:
             return self.prediction.ideal or 0.0
         return float(self.terms.coefficients[self.is_own] @ means[self.is_own])
 
-    expected = property(lambda self: self.prediction.means)  # TRANSITION
-    ideal = property(lambda self: self.prediction.ideal)  # TRANSITION
-
     def missing_norm(self, measured: np.ndarray) -> float:
         return float(np.hypot(self.terms.select(~measured).norm, self.unlisted_norm))
 
@@ -132,6 +129,3 @@ def extrapolated(changes: Sequence[float]) -> float:
     before it guards against a last one that is small by chance.
     """
     return max((abs(change) / 3**age for age, change in enumerate(changes)), default=0.0)
-
-
-Modified = ModifiedObservable  # the name in earlier releases' pickles

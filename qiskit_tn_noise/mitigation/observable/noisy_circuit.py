@@ -12,7 +12,6 @@ from ...numerics.pauli_sums import Terms
 from ..inputs.options import Options
 from . import clifford, vectors
 from .circuit_noise import CircuitNoise
-from .modified import ModifiedObservable
 from .noisy_steps import SparseStep, Step, WideStep
 
 
@@ -63,12 +62,3 @@ class NoisyCircuit:
                 if step.entangles:
                     reached.update(step.sites)
         return fidelities
-
-    def modify(self, observable: Terms, basis: np.ndarray | None = None) -> ModifiedObservable:
-        from ..methods.choice import modify  # TRANSITION: the whole method
-        from ..resuming.version_1_maps import version_1_fields
-
-        found = modify(self, observable, basis)
-        if found.dead is None:
-            vars(found).update(version_1_fields(self, found))
-        return found

@@ -14,14 +14,14 @@ from ...channels.profile import NoiseProfile
 from ...execution.folder import Folder
 from ...layers import Cut, Layer
 from ...layers.cut import SheetTable
-from ...version_1.bases_v1 import ModifiedV1
 from ...version_1.call import PubV1, find_call
 from ...version_1.cut.cutting_v1 import LayeredCircuitV1, cut_circuit
 from ..inputs.options import Options
 from ..inputs.request import Request
+from ..maps import Maps
 from ..measurement.plan import Plan
-from ..observable.maps import Maps
 from .stored_call import DrawnPub, StoredCall, is_measured_later
+from .version_1_maps import version_1_maps
 
 
 def version_1_cut(
@@ -68,7 +68,7 @@ def version_1_call(
             PubV1(
                 cut=old,
                 points=request.points,
-                modified=partial(_modified, maps, request),
+                modified=partial(version_1_maps, maps, request),
                 readout_variances=maps.plain.readout.variances,
                 is_pauli=maps.plain.is_pauli,
                 precision=float(pub.precision),
@@ -96,24 +96,6 @@ def version_1_call(
             for cut, (plan, angles), request in zip(cuts, found, requests, strict=True)
         ]
     )
-
-
-def _modified(maps: Maps, request: Request, twirled: bool) -> list[list[ModifiedV1]]:
-    return [
-        [
-            ModifiedV1(
-                *own.terms,
-                own.is_own,
-                own.prediction.means,
-                own.prediction.unlisted_value,
-                own.unlisted_norm,
-                own.prediction.reach,
-                float(np.mean(own.correlations)),
-            )
-            for own in found.values()
-        ]
-        for found in maps.modified(request, twirled)
-    ]
 
 
 def _sizes(folder: Folder) -> tuple[dict[int, int], dict[int, int]]:

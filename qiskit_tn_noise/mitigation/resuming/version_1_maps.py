@@ -5,23 +5,32 @@ from __future__ import annotations
 import numpy as np
 
 from ...numerics.pauli_sums import Terms
+from ...version_1.bases_v1 import ModifiedV1
+from ..inputs.request import Request
+from ..maps import Maps
 from ..methods.choice import exact_method
 from ..observable.modified import ModifiedObservable
 from ..observable.noisy_circuit import NoisyCircuit
 
 
-def version_1_fields(circuit: NoisyCircuit, modified: ModifiedObservable) -> dict:
-    """The fields of ``ModifiedV1``."""
-    return {
-        "paulis": modified.terms.paulis,
-        "coefficients": modified.terms.coefficients,
-        "is_own": modified.is_own,
-        "expected": modified.prediction.means,
-        "unlisted_value": modified.prediction.unlisted_value,
-        "unlisted_norm": modified.unlisted_norm,
-        "reach": modified.prediction.reach,
-        "correlation": _correlation(circuit, modified.terms),
-    }
+def version_1_maps(maps: Maps, request: Request, twirled: bool) -> list[list[ModifiedV1]]:
+    """For each point, those of the observables that are wanted there."""
+    return [
+        [_as_version_1(maps.circuit(values, twirled), own) for own in found.values()]
+        for values, found in zip(request.points, maps.modified(request, twirled), strict=True)
+    ]
+
+
+def _as_version_1(circuit: NoisyCircuit, modified: ModifiedObservable) -> ModifiedV1:
+    return ModifiedV1(
+        *modified.terms,
+        modified.is_own,
+        modified.prediction.means,
+        modified.prediction.unlisted_value,
+        modified.unlisted_norm,
+        modified.prediction.reach,
+        _correlation(circuit, modified.terms),
+    )
 
 
 def _correlation(circuit: NoisyCircuit, terms: Terms) -> float:

@@ -9,15 +9,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ...channels.profile import NoiseProfile
-from ...layers import Cut
-from ...numerics.unitaries import transfer_matrices
-from ...progress import progress_bar
-from ..inputs.options import Options
-from ..inputs.request import Request
-from .circuit_noise import CircuitNoise
-from .modified import ModifiedObservable
-from .noisy_circuit import NoisyCircuit
+from ..channels.profile import NoiseProfile
+from ..layers import Cut
+from ..numerics.unitaries import transfer_matrices
+from ..progress import progress_bar
+from .inputs.options import Options
+from .inputs.request import Request
+from .methods.choice import modify
+from .observable.circuit_noise import CircuitNoise
+from .observable.modified import ModifiedObservable
+from .observable.noisy_circuit import NoisyCircuit
 
 # Up to this width a circuit and its state take little memory, and building them much of the time.
 _WIDEST_KEPT = 8
@@ -29,12 +30,7 @@ class Maps:
     def __init__(
         self, cut: Cut, profile: NoiseProfile, options: Options, executor: Executor | None = None
     ) -> None:
-        if not isinstance(cut, Cut):  # TRANSITION: this block
-            from ...transpiler import cut_circuit
-
-            known = profile.frozen_layers
-            cut = cut_circuit(cut, physical_qubits=profile.physical_qubits, known_layers=known)
-        self.cut = self.layered = cut  # TRANSITION: layered
+        self.cut = cut
         self.profile = profile
         self.options = options
         self.executor = executor
@@ -87,7 +83,7 @@ class Maps:
                     circuits = {point: self.circuit(points[point], twirled)}
                 yield circuits[point], observables[k], basis
 
-        results = self.run("Maps", NoisyCircuit.modify, tasks(), len(missing))
+        results = self.run("Maps", modify, tasks(), len(missing))
         self._known.update(zip(missing, results, strict=True))
         return [{k: self._known[key] for k, key in wanted.items()} for wanted in keys]
 
