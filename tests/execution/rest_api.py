@@ -17,7 +17,7 @@ import requests
 from execution.rest_device import Calibration
 from ibm_quantum_schemas.common import CompressedTensorModel
 from ibm_quantum_schemas.executor.version_2_0 import ParamsModel, QuantumProgramResultModel
-from qiskit_ibm_runtime import QiskitRuntimeService
+from qiskit_ibm_runtime import QiskitRuntimeService, RuntimeDecoder, RuntimeEncoder
 from qiskit_ibm_runtime.accounts.account import Account
 from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
 
@@ -79,8 +79,20 @@ class Job:
         return quantum_program_from_2_0(params)[0]
 
     @property
+    def is_server_side(self):
+        """Whether it is from the older sampler, which sends PUBs in place of a program."""
+        return self.payload["program_id"] == "sampler"
+
+    @property
+    def pubs(self):
+        if self.is_server_side:
+            return json.loads(json.dumps(self.payload["params"]["pubs"]), cls=RuntimeDecoder)
+        program = self.program
+        return [(item.circuit, item.circuit_arguments, program.shots) for item in program.items]
+
+    @property
     def settings(self):
-        return sum(len(item.circuit_arguments) for item in self.program.items)
+        return sum(len(values) for _, values, _ in self.pubs)
 
     @property
     def gates(self):
@@ -134,7 +146,8 @@ class Api:
         """Take over the client's requests, and with ``patch`` the package's clock."""
         # These two are never undone, so that not even a thread that outlives its test goes online.
         requests.Session.request = _request
-        Account.list_instances = _list_instances
+        for kind in (Account, *Account.__subclasses__()):  # Runtime 0.50 has it in a subclass
+            kind.list_instances = _list_instances
         Api.current = self
         for module in (outage, service, submission, task):
             patch(module, "time", self.clock)
@@ -236,7 +249,7 @@ class Api:
         job = Job(f"job{number}", instance, payload, now, starts, fate)
         if sum(now - other.created < 60 for other in self.jobs) >= JOBS_PER_MINUTE:
             self.refusals.append(429)
-        elif len(job.tags) > MAX_TAGS or job.settings * job.program.shots > MAX_EXECUTIONS:
+        elif len(job.tags) > MAX_TAGS or job.settings * job.pubs[0][2] > MAX_EXECUTIONS:
             self.refusals.append(400)
         else:
             self.jobs.append(job)
@@ -293,11 +306,12 @@ class Api:
         raise AssertionError(f"A job has no {action}.")
 
     def _result(self, job):
-        program, sent = job.program, job.payload["params"]["quantum_program"]
         sampler = LocalSampler(self._device_when(job.starts).simulator(), seed=self.jobs.index(job))
-        pubs = [(item.circuit, item.circuit_arguments) for item in program.items]
-        entries = []
-        for entry in sampler.run(pubs, shots=program.shots).result():
+        result = sampler.run(pubs := job.pubs).result()
+        if job.is_server_side:
+            return json.dumps(result, cls=RuntimeEncoder)
+        sent, entries = job.payload["params"]["quantum_program"], []
+        for entry in result:
             registers = {
                 name: CompressedTensorModel.from_numpy(np.array(bits.to_bool_array("little")))
                 for name, bits in entry.data.items()
@@ -305,7 +319,7 @@ class Api:
             entries.append({"results": registers, "metadata": {}})
         return QuantumProgramResultModel(
             data=entries,
-            metadata={"chunk_timing": self.chunk_timing([len(values) for _, values in pubs])},
+            metadata={"chunk_timing": self.chunk_timing([len(values) for _, values, _ in pubs])},
             passthrough_data=sent["passthrough_data"],
             semantic_role=sent["semantic_role"],
         ).model_dump_json()
