@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple, overload
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class ErrorAccount(Sequence[ErrorTerm]):
     @overload
     def __getitem__(self, index: slice) -> ErrorAccount: ...
 
-    def __getitem__(self, index: Any) -> Any:
+    def __getitem__(self, index: int | slice) -> ErrorTerm | ErrorAccount:
         return ErrorAccount(self.terms[index]) if isinstance(index, slice) else self.terms[index]
 
     def select(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from qiskit.quantum_info import PTM, Pauli, PauliLindbladMap
@@ -17,7 +17,7 @@ from ..numerics.mpo_inverse import DEFAULT_MAX_BOND, invert_mpo
 from ..numerics.pauli import pauli_indices, reverse_sites
 from . import lindblad
 from .marginals import WIDEST_EXACT_GRAPH, marginals, process_fidelities
-from .operations import brick_from_operation
+from .operations import OperationLike, brick_from_operation
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator, TensorNetwork
@@ -59,7 +59,7 @@ class Channel:
 
     @classmethod
     def from_local(
-        cls, num_qubits: int, operations: Iterable[tuple[Any, Sequence[int]]]
+        cls, num_qubits: int, operations: Iterable[tuple[OperationLike, Sequence[int]]]
     ) -> Channel:
         """Compose operations on one qubit or any two.
 

@@ -2,21 +2,27 @@
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate
+from qiskit.circuit import Gate, Instruction
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import PTM, Operator
+from qiskit.quantum_info.operators.base_operator import BaseOperator
 
 from ..errors import TNNoiseError
 from ..layers.definitions import MAX_LAYER_EXPANSION, check_expansion
 from ..numerics.bricks import Brick
 from ..numerics.pauli import reverse_sites
 
+#: Aer's errors and Qiskit's channels are operators too.
+OperationLike: TypeAlias = BaseOperator | Instruction | QuantumCircuit | np.ndarray
 
-def brick_from_operation(operation: Any, qubits: Sequence[int] | int, num_qubits: int) -> Brick:
+
+def brick_from_operation(
+    operation: OperationLike, qubits: Sequence[int] | int, num_qubits: int
+) -> Brick:
     """A brick from a Qiskit channel, operator or gate whose qubit k sits on ``qubits[k]``."""
     sites = list(qubits) if isinstance(qubits, Iterable) else [qubits]
     if not all(isinstance(site, Integral) and 0 <= int(site) < num_qubits for site in sites):

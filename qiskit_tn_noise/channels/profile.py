@@ -88,7 +88,7 @@ class NoiseProfile(HoldsLayers):
     @classmethod
     def from_noise_learner(
         cls,
-        result: Any,
+        result: object,
         physical_qubits: Sequence[int] | None = None,
         *,
         instructions: Sequence[CircuitInstruction] | None = None,

@@ -149,8 +149,8 @@ def with_findings(report: FitReport, findings: Iterable[Finding]) -> FitReport:
     )
 
 
-def with_remark(report: FitReport, text: str, layer: int | None = None) -> FitReport:
-    return with_findings(report, [*report.findings, remark(text, layer)])
+def with_remark(report: FitReport, text: str) -> FitReport:
+    return with_findings(report, [*report.findings, remark(text)])
 
 
 def dead_notes(report: FitReport) -> tuple[str, ...]:

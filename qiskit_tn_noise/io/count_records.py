@@ -28,7 +28,7 @@ class CountRecord(NamedTuple):
 
     name: str
     fields: Mapping[str, Any]
-    counts: Iterable[tuple[Any, Any]]
+    counts: Iterable[tuple[object, object]]
 
 
 def named_records(kind: str, records: Iterable[Mapping[str, Any]]) -> list[CountRecord]:
@@ -50,7 +50,7 @@ def named_records(kind: str, records: Iterable[Mapping[str, Any]]) -> list[Count
     return named
 
 
-def lower_keys(mapping: Mapping[Any, Any]) -> dict[str, Any]:
+def lower_keys(mapping: Mapping) -> dict[str, Any]:
     lowered = {str(key).strip().lower(): value for key, value in mapping.items()}
     if len(lowered) < len(mapping):
         raise TNNoiseError("Two of its fields differ only in letter case. Remove one.")
@@ -142,7 +142,7 @@ def _label(value: Any) -> Any:
     return value
 
 
-def _whole(name: str, value: Any, largest: int) -> int:
+def _whole(name: str, value: object, largest: int) -> int:
     if type(value) is int and 0 <= value <= largest:
         return value
     number = value
@@ -182,10 +182,10 @@ def _notation(records: list[CountRecord], num_qubits: int) -> str:
     return "decimal" if any(key.strip("01") for key in keys) else "unclear"
 
 
-def _outcome(key: Any, notation: str, num_qubits: int) -> int:
+def _outcome(key: object, notation: str, num_qubits: int) -> int:
     """The outcome as an integer whose bit i is site i."""
     text = _SEPARATORS.sub("", key).lower() if isinstance(key, str) else ""
-    shown = repr(key) if len(text) < 200 else repr(key[:200] + "...")
+    shown = repr(key) if len(text) < 200 else repr(str(key)[:200] + "...")
     if isinstance(key, Integral) and not isinstance(key, bool):
         value = int(key)
     elif re.fullmatch(r"0x[0-9a-f]+|0b[01]+", text):

@@ -28,7 +28,7 @@ class LearnedLayer(NamedTuple):
 
 
 def learner_layers(
-    result: Any, instructions: Sequence[CircuitInstruction] | None
+    result: object, instructions: Sequence[CircuitInstruction] | None
 ) -> list[LearnedLayer]:
     """The layers of either learner's result, which is known by its attributes alone."""
     entries: Any = (
@@ -64,7 +64,7 @@ def learner_layers(
     ]
 
 
-def learner_metadata(result: Any) -> dict[str, Any]:
+def learner_metadata(result: object) -> dict[str, Any]:
     found = (
         result.get("metadata") if isinstance(result, Mapping) else getattr(result, "metadata", 0)
     )

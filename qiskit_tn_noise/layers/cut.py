@@ -12,7 +12,7 @@ from qiskit.circuit import Instruction, Parameter, ParameterExpression
 from qiskit.exceptions import QiskitError
 
 from ..errors import TNNoiseError
-from .gates import Run, unitary_of
+from .gates import OneQubitRun, unitary_of
 from .layer import Layer
 
 
@@ -128,7 +128,7 @@ class SheetGates:
             ends. The layer runs those, so they are taken out of the sheets on either side.
     """
 
-    runs: Sequence[Sequence[Run]]
+    runs: Sequence[Sequence[OneQubitRun]]
     parameters: tuple[Parameter, ...]
     in_layers: Sequence[tuple[np.ndarray, np.ndarray]]
     _last: dict[tuple, np.ndarray] = field(default_factory=dict, init=False, repr=False)
@@ -159,7 +159,7 @@ class SheetGates:
             sheets[:, time + 1] = sheets[:, time + 1] @ last.conj().mT
         return sheets
 
-    def _checked(self, given: Any) -> np.ndarray:
+    def _checked(self, given: ArrayLike | Mapping | None) -> np.ndarray:
         names = [parameter.name for parameter in self.parameters]
         if isinstance(given, Mapping):
             given = [given.get(p, given.get(p.name, np.nan)) for p in self.parameters]

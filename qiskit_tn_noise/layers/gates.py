@@ -12,7 +12,7 @@ from ..errors import TNNoiseError
 from ..numerics.pauli import reverse_sites
 
 #: One-qubit operations on one site, in time order.
-Run = list[Instruction]
+OneQubitRun = list[Instruction]
 
 
 class Placed(NamedTuple):

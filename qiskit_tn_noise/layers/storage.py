@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.circuit import Barrier, CircuitInstruction, Delay, Gate, Instruction
+from qiskit.circuit import (
+    Barrier,
+    CircuitInstruction,
+    Delay,
+    Gate,
+    Instruction,
+    ParameterExpression,
+)
 from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import Operator
 
@@ -87,8 +94,8 @@ def _encode_operation(item: CircuitInstruction) -> dict[str, Any]:
     return fields
 
 
-def _is_bound(value: Any) -> bool:
-    return hasattr(value, "numeric") and not value.parameters
+def _is_bound(value: object) -> bool:
+    return isinstance(value, ParameterExpression) and not value.parameters
 
 
 def _decode_operation(entry: Mapping[str, Any]) -> Instruction:

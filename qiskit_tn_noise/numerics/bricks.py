@@ -21,21 +21,17 @@ class SingularNoise(TNNoiseError):
     """Noise that cannot be undone. A caller who knows the qubits restates it in physical qubits."""
 
     sites: list[int]
-    smallest: float
 
     @classmethod
-    def on(
-        cls, sites: Iterable[int], smallest: float, chain: Sequence[int] | None = None
-    ) -> "SingularNoise":
+    def on(cls, sites: Iterable[int], smallest: float) -> "SingularNoise":
         """The refusal for some sites, on which ``smallest`` is the least singular value."""
         sites = list(sites)
-        qubits = f"{sites} of the layer" if chain is None else [chain[site] for site in sites]
         error = cls(
-            f"The channel is too near to singular on qubits {qubits} (smallest singular value "
-            f"{smallest:.1e}), so it cannot be undone. Choose a layout that avoids them."
+            f"The channel is too near to singular on qubits {sites} of the layer (smallest "
+            f"singular value {smallest:.1e}), so it cannot be undone. Choose a layout that "
+            "avoids them."
         )
         error.sites = sites
-        error.smallest = smallest
         return error
 
 

@@ -6,7 +6,6 @@ Index legend: l, r, m, n are bonds; p, q are physical indices.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,9 @@ class MPS:
     ``losses`` sums the shares of the squared norm that the limit has cost at each bond.
     """
 
-    def __init__(self, tensors: Sequence[np.ndarray], max_bond: int, dtype: Any = None) -> None:
+    def __init__(
+        self, tensors: Sequence[np.ndarray], max_bond: int, dtype: type[np.floating] | None = None
+    ) -> None:
         self.max_bond = max_bond
         self.dtype = dtype or (np.float32 if max_bond >= SINGLE_PRECISION_BOND else np.float64)
         self.tensors: list[np.ndarray] = [tensor.astype(self.dtype) for tensor in tensors]

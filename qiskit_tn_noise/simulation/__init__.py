@@ -1,6 +1,6 @@
 """Synthetic noise, shots drawn from any noise profile, and simulated devices."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .models import (
     brickwork_layers,
@@ -28,7 +28,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> type:
     # A device's dependencies are imported only for those who ask for it.
     if name == "ProfileSimulator":
         from .device import ProfileSimulator

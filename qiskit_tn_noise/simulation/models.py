@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from itertools import product
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -107,7 +107,7 @@ def coherent_noise(
 def kyiv_noise(
     layers: LayersLike,
     *,
-    rates: PauliLindbladMap | Iterable[Sequence[Any]] | None = None,
+    rates: PauliLindbladMap | Iterable[tuple[str, Sequence[int], float]] | None = None,
     spam: SPAM | None = None,
     edges: Edges = None,
     seed: Seed = None,

@@ -315,7 +315,7 @@ class TomographyData(HoldsLayers):
         )
 
 
-def joined_conditions(first: Any, second: Any) -> Any:
+def joined_conditions(first: object, second: object) -> object:
     """Two records of how layers ran as one: of sampler options, and of each layer's gates."""
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
         return first or second

@@ -12,16 +12,16 @@ from qiskit import QuantumCircuit
 from ..errors import TNNoiseWarning
 from ..layers import Layer
 from ..layers.cut import Cut, SheetGates
-from ..layers.gates import Run
+from ..layers.gates import OneQubitRun
 from ..numerics.graph import Graph, Sites
 from .commuting import can_reorder, in_rounds
 from .equivalents import learned_gates, unified
-from .events import BARRIER, Catalog, Timeline
+from .events import BARRIER, GateCatalog, Timeline
 from .finding import gate_graph, read_on_sites
 from .native import Device, DeviceLike
 from .patterns import Pattern, cover, known_patterns
 from .reading import FlatCircuit
-from .scheduling import Step, Track, schedule, split_tracks
+from .scheduling import EventQueues, Moment, schedule, split_tracks
 
 
 def cut_circuit(
@@ -56,7 +56,7 @@ def cut_flat(
     """
     learned = [layer.couplers for layer in known_layers if layer.num_qubits == len(chain)]
     graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
-    catalog = Catalog(graph)
+    catalog = GateCatalog(graph)
     known = known_patterns(known_layers, chain, catalog, device)
     if any(layer.stands_for_equivalents for layer in known_layers):
         flat = unified(flat, learned_gates(known_layers, chain))
@@ -117,11 +117,11 @@ def _cost(patterns: Sequence[Pattern], num_known: int) -> tuple[int, int]:
 
 
 def _cut(
-    timeline: Timeline, known: Sequence[Pattern], catalog: Catalog, num_known: int
+    timeline: Timeline, known: Sequence[Pattern], catalog: GateCatalog, num_known: int
 ) -> list[Pattern]:
     """The pattern of each step. New layers are numbered from ``num_known``."""
     if any(len(pattern.steps) > 1 for pattern in known) and (
-        whole := cover(Track(timeline.events, catalog.graph), known)
+        whole := cover(EventQueues(timeline.events, catalog.graph), known)
     ):
         return whole  # a layer of several steps may have barriers inside
     by_step = {p.steps[0]: p for p in reversed(known) if len(p.steps) == 1}
@@ -147,7 +147,7 @@ def _cut(
     return patterns
 
 
-def _cover_briefly(track: Track, layers: Mapping[Step, Pattern]) -> list[Step] | None:
+def _cover_briefly(track: EventQueues, layers: Mapping[Moment, Pattern]) -> list[Moment] | None:
     if not layers:
         return None
     options = [steps for steps in track.parallel_schedules() if set(steps) <= layers.keys()]
@@ -156,11 +156,11 @@ def _cover_briefly(track: Track, layers: Mapping[Step, Pattern]) -> list[Step] |
     return min(options, key=len, default=None)
 
 
-def _runs(timeline: Timeline, patterns: Sequence[Pattern]) -> list[list[Run]]:
+def _runs(timeline: Timeline, patterns: Sequence[Pattern]) -> list[list[OneQubitRun]]:
     """Put each one-qubit gate into the last sheet before the next event on its site."""
     width = len(timeline.after)
-    track = Track(timeline.events, timeline.graph)
-    runs: list[list[Run]] = [[[] for _ in range(width)] for _ in range(len(patterns) + 1)]
+    track = EventQueues(timeline.events, timeline.graph)
+    runs: list[list[OneQubitRun]] = [[[] for _ in range(width)] for _ in range(len(patterns) + 1)]
     position, barriers = track.advance((0,) * width, ())
     for _, sites, before in (track.events[index] for index in barriers):
         for site, run in zip(sites, before, strict=True):

@@ -9,7 +9,7 @@ from ..layers.gates import Placed
 from .native import AVOID_THEM, DEAD_ERROR, Device
 
 
-class DeadPlaces(NamedTuple):
+class ReportedDead(NamedTuple):
     """Physical qubits, and pairs of them, in ascending order."""
 
     qubits: list[int]
@@ -27,11 +27,11 @@ class DeadPlaces(NamedTuple):
         )
 
 
-def dead_places(layers: Sequence[Layer], chain: Sequence[int], device: Device) -> DeadPlaces:
+def dead_places(layers: Sequence[Layer], chain: Sequence[int], device: Device) -> ReportedDead:
     """All the dead ones among the sites' qubits, and among the couplers that the layers use."""
     device.check_qubits(chain)
     if device.target is None:
-        return DeadPlaces([], [])
+        return ReportedDead([], [])
     qubits = [qubit for qubit in sorted(chain) if _is_dead_qubit(qubit, device)]
     wired = device.edges_among(chain) or ()
     couplers = set()
@@ -44,7 +44,7 @@ def dead_places(layers: Sequence[Layer], chain: Sequence[int], device: Device) -
             is_dead = len(pair) == 2 and _is_dead_gate(Placed(gate, pair), device)
         if is_dead:
             couplers.add(tuple(sorted(pair)))
-    return DeadPlaces(qubits, sorted(couplers))
+    return ReportedDead(qubits, sorted(couplers))
 
 
 def _is_dead_gate(gate: Placed, device: Device) -> bool:

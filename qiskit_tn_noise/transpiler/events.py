@@ -15,7 +15,7 @@ from qiskit.circuit import Instruction
 
 from ..errors import TNNoiseError
 from ..layers.definitions import is_unbound, same_unitary
-from ..layers.gates import Placed, Run, in_site_order, unitary_of
+from ..layers.gates import OneQubitRun, Placed, in_site_order, unitary_of
 from ..layers.layer import Layer, refuse_stretch
 from ..layers.storage import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from ..numerics.graph import Graph, Sites
@@ -30,14 +30,14 @@ class Event(NamedTuple):
 
     kind: int
     sites: tuple[int, ...]
-    before: tuple[Run, ...]
+    before: tuple[OneQubitRun, ...]
 
 
 class Timeline(NamedTuple):
     """A circuit's events in time order, and the one-qubit gates after each site's last."""
 
     events: list[Event]
-    after: list[Run]
+    after: list[OneQubitRun]
     graph: Graph
 
 
@@ -48,7 +48,7 @@ class Kind(NamedTuple):
     sites: tuple[int, ...]
 
 
-class Catalog:
+class GateCatalog:
     """Numbers the kinds on a graph, so that several circuits and layers can be compared."""
 
     def __init__(self, graph: Graph) -> None:
@@ -80,7 +80,7 @@ class Catalog:
             self._seen[key] = kind
         return self._seen[key]
 
-    def wait(self, run: Run, site: int) -> int:
+    def wait(self, run: OneQubitRun, site: int) -> int:
         """The kind of delays, and of any pulses between them, on one site."""
         if any(is_unbound(operation) for operation in run):
             raise TNNoiseError(
@@ -117,7 +117,7 @@ class Catalog:
             elif sites:
                 stretches[-1].append(Placed(operation, sites))
         events = []
-        pending: list[Run] = [[] for _ in chain]
+        pending: list[OneQubitRun] = [[] for _ in chain]
 
         def add(kind: int, sites: tuple[int, ...]) -> None:
             events.append(Event(kind, sites, tuple(pending[site] for site in sites)))
@@ -142,9 +142,9 @@ class Catalog:
         return Timeline(events, pending, self.graph)
 
 
-def _echoes(stretch: Sequence[Placed]) -> dict[int, Run]:
+def _echoes(stretch: Sequence[Placed]) -> dict[int, OneQubitRun]:
     """The decoupling sequences on the idle sites of a stretch that is one bare layer."""
-    runs: dict[int, Run] = {}
+    runs: dict[int, OneQubitRun] = {}
     busy: list[int] = []
     for operation, sites in stretch:
         if operation.name == "barrier":

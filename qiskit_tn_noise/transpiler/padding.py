@@ -10,7 +10,7 @@ import numpy as np
 from qiskit.circuit import Instruction
 
 from ..layers.definitions import same_unitary
-from ..layers.gates import Placed, Run, product
+from ..layers.gates import OneQubitRun, Placed, product
 
 #: How many seconds an operation takes on some qubits; 0 if that is unknown.
 Clock = Callable[[Instruction, tuple[int, ...]], float]
@@ -19,7 +19,7 @@ Clock = Callable[[Instruction, tuple[int, ...]], float]
 _SIMULTANEOUS_SECONDS = 1e-12
 
 
-def is_echo(run: Run) -> bool:
+def is_echo(run: OneQubitRun) -> bool:
     """Whether a run is delays with pulses between them that multiply to the identity."""
     delays = [operation.name == "delay" for operation in run]
     return (
@@ -32,7 +32,7 @@ def is_echo(run: Run) -> bool:
 
 def echoing_qubits(operations: Sequence[Placed]) -> set[int]:
     """The qubits that do nothing but a decoupling sequence."""
-    runs: dict[int, Run] = {}
+    runs: dict[int, OneQubitRun] = {}
     coupled: set[int] = set()
     for operation, qubits in operations:
         if operation.name == "barrier":

@@ -11,10 +11,10 @@ from ..errors import TNNoiseError
 from ..layers import Layer
 from ..layers.definitions import same_unitary
 from ..layers.gates import product
-from .events import BARRIER, Catalog, Timeline
+from .events import BARRIER, GateCatalog, Timeline
 from .native import Device
 from .reading import flatten
-from .scheduling import Position, Step, Track
+from .scheduling import EventQueues, Frontier, Moment
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +30,14 @@ class Pattern:
     """
 
     layer: int
-    steps: tuple[Step, ...]
+    steps: tuple[Moment, ...]
     inner: dict[tuple[int, int], np.ndarray]
     first: np.ndarray
     last: np.ndarray
 
     @classmethod
-    def from_timeline(cls, layer: int, timeline: Timeline, catalog: Catalog) -> Pattern:
-        track = Track(timeline.events, catalog.graph)
+    def from_timeline(cls, layer: int, timeline: Timeline, catalog: GateCatalog) -> Pattern:
+        track = EventQueues(timeline.events, catalog.graph)
         identity = np.eye(2, dtype=complex)
         first = np.tile(identity, (catalog.num_sites, 1, 1))
         carried = first.copy()
@@ -67,7 +67,9 @@ class Pattern:
     def size(self) -> int:
         return sum(map(len, self.steps))
 
-    def match(self, track: Track, position: Position, ready: dict[int, int]) -> Position | None:
+    def match(
+        self, track: EventQueues, position: Frontier, ready: dict[int, int]
+    ) -> Frontier | None:
         """Where the track stands after this layer, if the layer is what comes next."""
         latest: dict[int, int] = {}
         for time, step in enumerate(self.steps):
@@ -88,13 +90,13 @@ class Pattern:
         return position
 
 
-def cover(track: Track, patterns: Sequence[Pattern]) -> list[Pattern] | None:
+def cover(track: EventQueues, patterns: Sequence[Pattern]) -> list[Pattern] | None:
     """The track as a sequence of the patterns, the largest first; None if none was found."""
     ordered = sorted((p for p in patterns if p.steps), key=lambda pattern: -pattern.size)
     if not track.sites.keys() <= set().union(*(step for p in ordered for step in p.steps)):
         return None
 
-    def moves(position: Position) -> Iterator[tuple[Pattern, Position]]:
+    def moves(position: Frontier) -> Iterator[tuple[Pattern, Frontier]]:
         ready = track.ready_kinds(position)
         for pattern in ordered:
             if (reached := pattern.match(track, position, ready)) is not None:
@@ -104,7 +106,7 @@ def cover(track: Track, patterns: Sequence[Pattern]) -> list[Pattern] | None:
 
 
 def known_patterns(
-    layers: Sequence[Layer], chain: Sequence[int], catalog: Catalog, device: Device
+    layers: Sequence[Layer], chain: Sequence[int], catalog: GateCatalog, device: Device
 ) -> list[Pattern]:
     """Each layer as written and as the device runs it, with its delays and without."""
     exact, loose = [], []

@@ -18,9 +18,9 @@ from .aligning import aligned_steps, colours_by_first_use
 from .events import BARRIER, Event, Timeline
 
 #: The kinds that run at once.
-Step = frozenset[int]
+Moment = frozenset[int]
 #: How many of its events each site has passed.
-Position = tuple[int, ...]
+Frontier = tuple[int, ...]
 Move = TypeVar("Move")
 
 # Fewer layers are cheaper to learn, but every added step adds noise on idle qubits.
@@ -30,7 +30,7 @@ SPARE_POSITIONS = 2000
 MAX_PRUNED_LAYERS = 24
 
 
-class Track:
+class EventQueues:
     """Events as one queue a site."""
 
     def __init__(self, events: Sequence[Event], graph: Graph) -> None:
@@ -51,11 +51,11 @@ class Track:
         )
         return [index for index, count in heads.items() if count == len(self.events[index].sites)]
 
-    def ready_kinds(self, position: Position) -> dict[int, int]:
+    def ready_kinds(self, position: Frontier) -> dict[int, int]:
         """The event of each kind that could run now."""
         return {self.events[index].kind: index for index in self.ready(position)}
 
-    def advance(self, position: Position, indices: Iterable[int]) -> tuple[Position, list[int]]:
+    def advance(self, position: Frontier, indices: Iterable[int]) -> tuple[Frontier, list[int]]:
         """Pass some ready events, and then every barrier that can be. Also gives the barriers."""
         moved = list(position)
         barriers: list[int] = []
@@ -68,10 +68,10 @@ class Track:
                 return tuple(moved), barriers
             barriers += indices
 
-    def greedy(self, choose: Callable[[Step, int], Step | None]) -> list[Step] | None:
+    def greedy(self, choose: Callable[[Moment, int], Moment | None]) -> list[Moment] | None:
         """The steps that ``choose(ready kinds, time)`` picks; None if it gives up."""
         position = self.start
-        steps = list[Step]()
+        steps = list[Moment]()
         while position != self.end:
             ready = self.ready_kinds(position)
             if not (step := choose(frozenset(ready), len(steps))):
@@ -81,7 +81,7 @@ class Track:
         return steps
 
     def search(
-        self, moves: Callable[[Position], Iterator[tuple[Move, Position]]]
+        self, moves: Callable[[Frontier], Iterator[tuple[Move, Frontier]]]
     ) -> list[Move] | None:
         """Depth-first search for moves from start to end; None if none were found."""
         path: list[Move] = []
@@ -100,13 +100,13 @@ class Track:
                 stack.pop()
         return path
 
-    def cover(self, palette: Iterable[Step]) -> list[Step] | None:
+    def cover(self, palette: Iterable[Moment]) -> list[Moment] | None:
         """A schedule that uses only the given layers, the largest first."""
         ordered = sorted(palette, key=lambda step: (-len(step), sorted(step)))
         if not self.sites.keys() <= set().union(*ordered):
             return None
 
-        def moves(position: Position) -> Iterator[tuple[Step, Position]]:
+        def moves(position: Frontier) -> Iterator[tuple[Moment, Frontier]]:
             ready = self.ready_kinds(position)
             for step in ordered:
                 if step <= ready.keys():
@@ -114,14 +114,14 @@ class Track:
 
         return self.search(moves)
 
-    def parallel_schedules(self) -> list[list[Step]]:
+    def parallel_schedules(self) -> list[list[Moment]]:
         """As soon and as late as possible, freely and with the couplers' colours in turn."""
         colours = {
             kind: self.graph.colour(sites) for kind, sites in self.sites.items() if len(sites) == 2
         }
         count = self.graph.num_colours
         schedules = []
-        for track, order in ((self, 1), (Track(self.events[::-1], self.graph), -1)):
+        for track, order in ((self, 1), (EventQueues(self.events[::-1], self.graph), -1)):
             choosers = [_by_colour(colours, first, count) for first in range(count)]
             for choose in (_all_ready, *choosers):
                 schedules.append((track.greedy(choose) or [])[::order])
@@ -135,14 +135,14 @@ class Track:
         return schedules
 
 
-def _all_ready(ready: Step, time: int) -> Step:
+def _all_ready(ready: Moment, time: int) -> Moment:
     return ready
 
 
-def _by_colour(colours: dict[int, int], colour: int, count: int) -> Callable[[Step, int], Step]:
+def _by_colour(colours: dict[int, int], colour: int, count: int) -> Callable[[Moment, int], Moment]:
     """A chooser that stays with a colour while it has gates ready, and then takes the next."""
 
-    def choose(ready: Step, time: int) -> Step:
+    def choose(ready: Moment, time: int) -> Moment:
         nonlocal colour
         waiting = {colours[kind] for kind in ready if kind in colours}
         for _ in range(count):
@@ -154,17 +154,17 @@ def _by_colour(colours: dict[int, int], colour: int, count: int) -> Callable[[St
     return choose
 
 
-def schedule(tracks: Sequence[Track]) -> list[list[Step]]:
+def schedule(tracks: Sequence[EventQueues]) -> list[list[Moment]]:
     """Steps for each track, with the fewest layers, and then the fewest steps."""
     options = [track.parallel_schedules() for track in tracks]
     shortest = [min(choices, key=len) for choices in options]
     # What already is one layer between barriers stays one.
     fixed = {steps[0] for steps in shortest if len(steps) == 1}
 
-    def new_layers(plan: Sequence[list[Step]]) -> set[Step]:
+    def new_layers(plan: Sequence[list[Moment]]) -> set[Moment]:
         return set().union(*plan) - fixed
 
-    def covered(palette: set[Step]) -> list[list[Step]] | None:
+    def covered(palette: set[Moment]) -> list[list[Moment]] | None:
         plan = []
         for track, short in zip(tracks, shortest, strict=True):
             steps = short if len(short) <= 1 else track.cover(palette | fixed)
@@ -173,7 +173,7 @@ def schedule(tracks: Sequence[Track]) -> list[list[Step]]:
             plan.append(steps)
         return plan
 
-    def pruned(plan: list[list[Step]]) -> list[list[Step]]:
+    def pruned(plan: list[list[Moment]]) -> list[list[Moment]]:
         uses = Counter(step for steps in plan for step in steps if step not in fixed)
         if len(uses) <= MAX_PRUNED_LAYERS:
             for step in sorted(uses, key=uses.__getitem__):
@@ -181,7 +181,7 @@ def schedule(tracks: Sequence[Track]) -> list[list[Step]]:
                     plan = covered(new_layers(plan) - {step}) or plan
         return plan
 
-    def cost(plan: Sequence[list[Step]]) -> tuple[int, int]:
+    def cost(plan: Sequence[list[Moment]]) -> tuple[int, int]:
         return len(new_layers(plan)), sum(map(len, plan))
 
     plans = [shortest]
@@ -193,7 +193,7 @@ def schedule(tracks: Sequence[Track]) -> list[list[Step]]:
     return min(map(pruned, sorted(plans, key=cost)[:2]), key=cost)
 
 
-def _partition(tracks: Sequence[Track]) -> set[Step]:
+def _partition(tracks: Sequence[EventQueues]) -> set[Moment]:
     """Layers in which each kind occurs once: join kinds that can always run together."""
     sites = {kind: where for track in tracks for kind, where in track.sites.items()}
     counts = [Counter(event.kind for event in track.events) for track in tracks]
@@ -206,8 +206,8 @@ def _partition(tracks: Sequence[Track]) -> set[Step]:
         gap = tracks[0].graph.distances[min(sites[pair[0]]), min(sites[pair[1]])]
         return np.isfinite(gap) and gap % 2 == 1, gap
 
-    def runs_with(track: Track, layers: dict[int, Step]) -> bool:
-        def choose(ready: Step, _: int) -> Step:
+    def runs_with(track: EventQueues, layers: dict[int, Moment]) -> bool:
+        def choose(ready: Moment, _: int) -> Moment:
             return frozenset(kind for kind in ready if layers[kind] <= ready)
 
         return track.greedy(choose) is not None
@@ -221,7 +221,7 @@ def _partition(tracks: Sequence[Track]) -> set[Step]:
     return set(layer_of.values())
 
 
-def split_tracks(timeline: Timeline) -> list[Track]:
+def split_tracks(timeline: Timeline) -> list[EventQueues]:
     """The stretches between barriers across all sites."""
     width = len(timeline.after)
     stretches: list[list[Event]] = [[]]
@@ -230,4 +230,4 @@ def split_tracks(timeline: Timeline) -> list[Track]:
             stretches.append([])
         else:
             stretches[-1].append(event)
-    return [Track(events, timeline.graph) for events in stretches if events]
+    return [EventQueues(events, timeline.graph) for events in stretches if events]

@@ -9,11 +9,11 @@ from ..numerics.graph import Sites
 from .commuting import can_reorder
 from .cutting import colour_classes, cut_flat, reordered
 from .equivalents import representatives, two_qubit_gates, unified
-from .events import Catalog
+from .events import GateCatalog
 from .finding import gate_graph
 from .native import Device
 from .reading import FlatCircuit
-from .scheduling import Step, schedule, split_tracks
+from .scheduling import Moment, schedule, split_tracks
 
 DEFAULT_MAX_LAYERS = 6
 
@@ -65,12 +65,12 @@ def layers_to_learn(
 
 def _palette(
     circuits: Sequence[FlatCircuit], chain: Sequence[int], waits: bool
-) -> tuple[Catalog, list[Step]]:
+) -> tuple[GateCatalog, list[Moment]]:
     """The distinct layers in order of first use; the idle layer if there is none."""
     graph = gate_graph(circuits, chain)
-    catalog = Catalog(graph)
+    catalog = GateCatalog(graph)
 
-    def distinct_steps(flats: Sequence[FlatCircuit]) -> list[Step]:
+    def distinct_steps(flats: Sequence[FlatCircuit]) -> list[Moment]:
         timelines = [catalog.timeline(flat, chain, waits=waits) for flat in flats]
         plan = schedule([track for timeline in timelines for track in split_tracks(timeline)])
         return list(dict.fromkeys(step for steps in plan for step in steps)) or [frozenset()]
@@ -82,7 +82,7 @@ def _palette(
     return catalog, min(options, key=len)
 
 
-def _covering_steps(catalog: Catalog) -> list[Step]:
+def _covering_steps(catalog: GateCatalog) -> list[Moment]:
     """For each colour of coupler, full layers that hold every kind; and the idle layer."""
     steps = []
     for colour in range(catalog.graph.num_colours):

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from qiskit.providers import BackendV2
 from qiskit.transpiler import CouplingMap
 
@@ -25,7 +26,7 @@ SPREAD = 0.3
 ZZ_SPREAD = 0.2
 
 
-class Family(NamedTuple):
+class DeviceFamily(NamedTuple):
     """Medians of a kind of device, in seconds and hertz. Durations count samples of ``dt``."""
 
     dt: float
@@ -41,7 +42,7 @@ class Family(NamedTuple):
 
 
 # Rounded from the calibration snapshots of Runtime's fake backends.
-HERON = Family(
+HERON = DeviceFamily(
     dt=4e-9,
     pulse_samples=8,
     gate_samples=(17, 21, 22),
@@ -53,7 +54,7 @@ HERON = Family(
     readout_errors=(0.008, 0.014),
     zz=4e3,
 )
-EAGLE = Family(
+EAGLE = DeviceFamily(
     dt=2e-9 / 9,
     pulse_samples=256,
     gate_samples=(2400,),
@@ -103,7 +104,7 @@ def coupler(qubits: Sequence[int]) -> Pair:
 
 def draw_calibration(
     name: str,
-    family: Family,
+    family: DeviceFamily,
     coupling: Coupling,
     gate_names: Iterable[str],
     rng: np.random.Generator,
@@ -112,7 +113,9 @@ def draw_calibration(
     num_qubits, pairs = _read_coupling(coupling)
     couplers = sorted(set(map(coupler, pairs)))
 
-    def around(median: Any, count: Any, spread: float = SPREAD) -> np.ndarray:
+    def around(
+        median: ArrayLike, count: int | tuple[int, int], spread: float = SPREAD
+    ) -> np.ndarray:
         return np.multiply(median, rng.lognormal(0, spread, count))
 
     t1 = around(family.t1, num_qubits)
@@ -144,7 +147,7 @@ def draw_calibration(
     )
 
 
-def _read_coupling(coupling: Any) -> tuple[int, list[Pair]]:
+def _read_coupling(coupling: Coupling) -> tuple[int, list[Pair]]:
     """The number of qubits and the directed pairs."""
     if isinstance(coupling, Integral):
         num_qubits = require_integer("The number of qubits", coupling)
@@ -152,8 +155,9 @@ def _read_coupling(coupling: Any) -> tuple[int, list[Pair]]:
     if isinstance(coupling, CouplingMap) and coupling.size():
         return coupling.size(), [(a, b) for a, b in coupling.get_edges()]
     try:
+        listed = coupling if isinstance(coupling, Iterable) else ()
         pairs = [
-            (require_integer("qubit", a, 0), require_integer("qubit", b, 0)) for a, b in coupling
+            (require_integer("qubit", a, 0), require_integer("qubit", b, 0)) for a, b in listed
         ]
     except (TypeError, ValueError, TNNoiseError):
         pairs = []

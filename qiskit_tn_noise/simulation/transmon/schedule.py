@@ -1,7 +1,7 @@
 """A circuit as gates in time. Each runs as late as it can, as on IBM's devices."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -12,11 +12,13 @@ from .calibration import Calibration
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
+Angle = TypeVar("Angle", float, np.ndarray)
+
 
 class TimedGate(NamedTuple):
     """A gate between two times, in samples of ``dt``.
 
-    Its angle, if it has one, is ``angle`` plus the column ``column`` of :meth:`Schedule.angles`.
+    Its angle, if it has one, is ``angle`` plus the ``column`` of :meth:`GateSchedule.angles`.
     """
 
     name: str
@@ -28,7 +30,7 @@ class TimedGate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Schedule:
+class GateSchedule:
     """What happens in one shot.
 
     Attributes:
@@ -62,7 +64,7 @@ class Schedule:
         return _within_half_turn(angles)
 
 
-def schedule_circuit(circuit: QuantumCircuit, calibration: Calibration) -> Schedule:
+def schedule_circuit(circuit: QuantumCircuit, calibration: Calibration) -> GateSchedule:
     """Place every gate in time, or refuse what the device cannot run."""
     parameters = list(circuit.parameters)
     parameter_index = {parameter: index for index, parameter in enumerate(parameters)}
@@ -106,7 +108,7 @@ def schedule_circuit(circuit: QuantumCircuit, calibration: Calibration) -> Sched
             gates.append(TimedGate(name, qubits, start, stop, _within_half_turn(angle), column))
         used.update(qubits)
     beginning = min(next_start, default=0)
-    return Schedule(
+    return GateSchedule(
         gates=[
             TimedGate(name, qubits, start - beginning, stop - beginning, angle, column)
             for name, qubits, start, stop, angle, column in reversed(gates)
@@ -119,7 +121,7 @@ def schedule_circuit(circuit: QuantumCircuit, calibration: Calibration) -> Sched
     )
 
 
-def _within_half_turn(angle: Any) -> Any:
+def _within_half_turn(angle: Angle) -> Angle:
     """The same rotation by at most pi, which is the one that a device would drive."""
     return np.pi - (np.pi - angle) % (2 * np.pi)
 

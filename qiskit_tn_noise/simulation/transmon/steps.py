@@ -16,7 +16,7 @@ import numpy as np
 from ...errors import TNNoiseError
 from .calibration import Calibration, Pair, coupler
 from .drives import Pulse, pulses_of
-from .schedule import Schedule, TimedGate
+from .schedule import GateSchedule, TimedGate
 from .values import Values
 
 # Kinds of operation.
@@ -56,7 +56,7 @@ class Steps(NamedTuple):
 
 
 def build_steps(
-    schedule: Schedule, qubits: list[int], calibration: Calibration, values: Values
+    schedule: GateSchedule, qubits: list[int], calibration: Calibration, values: Values
 ) -> tuple[Steps, list[tuple[int, tuple[int, ...]]]]:
     """The steps of ``qubits``, and the last node and the qubits of each of their driven gates."""
     builder = _Builder(qubits, values)

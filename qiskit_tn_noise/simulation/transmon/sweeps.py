@@ -14,7 +14,7 @@ from .drift import Drift
 from .kernel import Workspace, run_shots
 from .lanes import LANES
 from .noise import build_noise
-from .schedule import Schedule, schedule_circuit
+from .schedule import GateSchedule, schedule_circuit
 from .steps import build_steps
 from .values import Values
 
@@ -38,7 +38,7 @@ class Sweep(NamedTuple):
 
 
 class _Scheduled(NamedTuple):
-    schedule: Schedule
+    schedule: GateSchedule
     groups: list[list[int]]
     angles: np.ndarray
     shots: int
@@ -153,7 +153,7 @@ def _read(
     return own ^ (rng.random(own.shape) < error)
 
 
-def _joined_qubits(schedule: Schedule, values: Values) -> list[list[int]]:
+def _joined_qubits(schedule: GateSchedule, values: Values) -> list[list[int]]:
     """The used qubits, in groups that no gate and no ZZ joins."""
     groups = DisjointSet(schedule.qubits)
     entangled = {gate.qubits for gate in schedule.gates if len(gate.qubits) == 2}

@@ -115,7 +115,7 @@ def gate_error(values: Values, name: str, qubits: tuple[int, ...], duration: flo
     return float(min(error, 1.0))
 
 
-def check_scales(scales: Mapping[str, Any]) -> None:
+def _check_scales(scales: Mapping[str, object]) -> None:
     for effect, scale in scales.items():
         if effect not in EFFECTS:
             raise TNNoiseError(f"There is no effect {effect!r}. Choose from {', '.join(EFFECTS)}.")
@@ -125,7 +125,7 @@ def check_scales(scales: Mapping[str, Any]) -> None:
 
 def scale_values(values: Values, scales: Mapping[str, float]) -> Values:
     """A copy in which each named effect is ``scale`` times as strong."""
-    check_scales(scales)
+    _check_scales(scales)
     scaled = {name: dict(places) for name, places in values.items()}
     for effect, scale in scales.items():
         for name in EFFECTS[effect]:
@@ -139,7 +139,7 @@ def scale_values(values: Values, scales: Mapping[str, float]) -> Values:
     return scaled
 
 
-def replace_values(values: Values, changes: Mapping[str, Any]) -> Values:
+def replace_values(values: Values, changes: Mapping[str, object]) -> Values:
     """A copy with some values replaced. A coupler may be named in either order."""
     changed = {name: dict(places) for name, places in values.items()}
     for name, places in changes.items():
