@@ -252,7 +252,6 @@ def graph_of(
 
     Without edges it is the chain, or else the pairs that the gates and the noise are on.
     """
-    layers = [Layer.of(layer) for layer in layers]  # TRANSITION
     width = layers[0].num_qubits
     gates = {coupler for layer in layers for coupler in layer.couplers}
     if edges is None:
@@ -268,7 +267,6 @@ def graph_of(
 
 def require_chain(layers: Sequence[Layer], reason: str, remedy: str) -> None:
     """Refuse layers whose gates do not join each site with the next."""
-    layers = [Layer.of(layer) for layer in layers]  # TRANSITION
     if jumps := [(a, b) for layer in layers for a, b in layer.couplers if b - a > 1]:
         raise TNNoiseError(f"{reason}, and the gate on sites {list(jumps[0])} leaves it. {remedy}")
 

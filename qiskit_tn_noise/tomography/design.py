@@ -68,7 +68,6 @@ def design_settings(
             along the chain. It fixes the number of settings, and needs depths of at most 1.
         seed: Seeds the draw.
     """
-    layers = [Layer.of(layer) for layer in layers]  # TRANSITION
     depths = check_depths(depths, layers)
     rng = np.random.default_rng(seed)
     pool = len(STATES[check_states(states)])
@@ -134,7 +133,7 @@ def check_depths(depths: Iterable[int], layers: Sequence[Layer]) -> tuple[int, .
     if not checked or not 0 < checked[-1] <= MAX_DEPTH:
         raise TNNoiseError(f"The largest depth must be from 1 to {MAX_DEPTH}; got {checked}.")
     for index, layer in enumerate(layers):
-        if checked[-1] > 1 and not Layer.of(layer).is_one_sheet:  # TRANSITION
+        if checked[-1] > 1 and not layer.is_one_sheet:
             raise TNNoiseError(
                 f"Layer {index} joins more than two neighbours, so its repeats cannot be fitted. "
                 "Use depths=(0, 1), or cut it into layers whose gates do not overlap."
@@ -174,7 +173,6 @@ def _repeats(
     rng: np.random.Generator,
 ) -> Settings:
     """Settings that repeat a random frame and the layer."""
-    layer = Layer.of(layer)  # TRANSITION
     copies = 2 if count >= FEWEST_FOR_TWINS else 1
     distinct = -(-count // copies)
     width = layer.num_qubits
