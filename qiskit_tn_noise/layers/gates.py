@@ -44,6 +44,11 @@ def unitary_of(operation: Instruction) -> np.ndarray:
     return matrix
 
 
+def generic_unitary(gate: Instruction) -> np.ndarray:
+    """The matrix of a standard gate at generic angles, whose symmetries hold at any others."""
+    return unitary_of(gate.base_class(*range(1, len(gate.params) + 1)))
+
+
 def in_site_order(unitary: np.ndarray, sites: Sequence[int]) -> np.ndarray:
     """Qiskit's matrix of a gate on these sites, with the lowest site as the most significant."""
     return reverse_sites(unitary, 2) if sites[0] < sites[-1] else unitary

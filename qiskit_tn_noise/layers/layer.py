@@ -276,7 +276,7 @@ def _unitary_operations(circuit: QuantumCircuit, sites: Sequence[int]) -> Iterat
     for instruction in circuit.data:
         operation = instruction.operation
         targets = [sites[circuit.find_bit(qubit).index] for qubit in instruction.qubits]
-        refuse_stretch(operation)
+        check_delay(operation)
         if operation.name in ("barrier", "delay") or (not targets and operation.name != "store"):
             continue
         if isinstance(operation, Gate) and len(targets) <= 2:
@@ -290,9 +290,13 @@ def _unitary_operations(circuit: QuantumCircuit, sites: Sequence[int]) -> Iterat
             )
 
 
-def refuse_stretch(operation: Operation) -> None:
-    """Refuse a delay whose duration is left to the device."""
-    if isinstance(operation, Delay) and operation.unit == "expr":
+def check_delay(operation: Operation) -> None:
+    """Refuse a delay whose duration is left to the device, or is not finite."""
+    if not isinstance(operation, Delay):
+        return
+    if isinstance(operation.duration, float) and not np.isfinite(operation.duration):
+        raise TNNoiseError(f"A delay has the duration {operation.duration}. Give a finite one.")
+    if operation.unit == "expr":
         raise TNNoiseError(
             "A delay has a stretch as its duration, and its noise depends on the value. Give it a "
             "number, or leave it out. To decouple idle qubits, learn the noise with "

@@ -12,12 +12,13 @@ from itertools import cycle, islice
 import numpy as np
 from qiskit.circuit import Instruction
 
-from ..layers.gates import Placed, unitary_of
+from ..layers.definitions import is_standard, is_unbound
+from ..layers.gates import Placed, generic_unitary, unitary_of
 from ..numerics.pauli import PAULIS
 from .reading import FlatCircuit
 
 _AXES = {"X": PAULIS[1], "Z": PAULIS[3]}
-# Gates that keep an axis at any value of their parameter.
+# One-qubit gates that keep an axis at any value of their parameter.
 _AXIS_BY_NAME = {"rz": "Z", "p": "Z", "u1": "Z", "rx": "X"}
 
 
@@ -92,9 +93,12 @@ def _kept_axes(
     """For each of an operation's qubits, the Paulis there that commute with it."""
     if operation.name in ("barrier", "delay"):
         return [frozenset()] * width
-    if operation.is_parameterized():
+    if not is_unbound(operation):
+        unitary = unitary_of(operation)
+    elif width == 2 and is_standard(operation):
+        unitary = generic_unitary(operation)
+    else:
         return [frozenset(_AXIS_BY_NAME.get(operation.name, ""))] * width
-    unitary = unitary_of(operation)
     key = (width, unitary.tobytes())
     if key not in known:
         known[key] = []

@@ -44,6 +44,7 @@ def cut_flat(
     device: Device,
     *,
     keep_delays: bool = False,
+    for_pinning: bool = False,
 ) -> Cut:
     """Cut a circuit into as few distinct layers as can be found, without crossing a barrier.
 
@@ -53,16 +54,19 @@ def cut_flat(
         known_layers: Layers on those sites to cut into where possible.
         device: Known layers are also recognised in its own gates.
         keep_delays: Whether delays that the known layers lack make new layers, or are left out.
+        for_pinning: Whether the cut only rewrites the circuit. Its layers may then have free
+            parameters, and commuting gates are sorted on a chain too. Other cuts keep a chain's
+            order, because stored experiments and the results of ``TEM.pubs`` are recognised by it.
     """
     learned = [layer.couplers for layer in known_layers if layer.num_qubits == len(chain)]
     graph = gate_graph([flat], chain, (pair for pairs in learned for pair in pairs))
-    catalog = GateCatalog(graph)
+    catalog = GateCatalog(graph, takes_unbound=for_pinning)
     known = known_patterns(known_layers, chain, catalog, device)
     if any(layer.stands_for_equivalents for layer in known_layers):
         flat = unified(flat, learned_gates(known_layers, chain))
     timeline = catalog.timeline(flat, chain, waits=True)
     patterns = _cut(timeline, known, catalog, len(known_layers))
-    if not graph.is_chain and can_reorder(flat):
+    if (for_pinning or not graph.is_chain) and can_reorder(flat):
         other = reordered(flat, chain, learned or colour_classes(gate_graph([flat], chain)))
         other_timeline = catalog.timeline(other, chain, waits=True)
         other_patterns = _cut(other_timeline, known, catalog, len(known_layers))

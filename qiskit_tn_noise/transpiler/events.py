@@ -14,11 +14,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Instruction
 
 from ..errors import TNNoiseError
-from ..layers.definitions import is_unbound, same_unitary
-from ..layers.gates import OneQubitRun, Placed, in_site_order, unitary_of
-from ..layers.layer import Layer, refuse_stretch
+from ..layers.definitions import is_standard, is_unbound, same_unitary
+from ..layers.gates import OneQubitRun, Placed, generic_unitary, in_site_order, unitary_of
+from ..layers.layer import Layer, check_delay
 from ..layers.storage import STANDS_FOR_EQUIVALENTS, UNIFIED_NAME
 from ..numerics.graph import Graph, Sites
+from ..numerics.pauli import reverse_sites
 from .padding import is_echo
 from .reading import FlatCircuit
 
@@ -49,9 +50,15 @@ class Kind(NamedTuple):
 
 
 class GateCatalog:
-    """Numbers the kinds on a graph, so that several circuits and layers can be compared."""
+    """Numbers the kinds on a graph, so that several circuits and layers can be compared.
 
-    def __init__(self, graph: Graph) -> None:
+    Args:
+        graph: The sites and couplers.
+        takes_unbound: Whether events may have free parameters. Their layers cannot be learned.
+    """
+
+    def __init__(self, graph: Graph, *, takes_unbound: bool = False) -> None:
+        self._takes_unbound = takes_unbound
         self.graph = graph
         self.num_sites = graph.num_sites
         self.kinds: list[Kind] = []
@@ -61,12 +68,7 @@ class GateCatalog:
     def gate(self, operation: Instruction, sites: tuple[int, ...]) -> int:
         """The kind of a two-qubit gate. A symmetric gate is one kind in both directions."""
         if is_unbound(operation):
-            raise TNNoiseError(
-                f"The two-qubit gate {operation.name!r} has an unbound parameter "
-                f"({operation.params[0]}), and its noise depends on the value. Assign it first, "
-                "or transpile to fixed gates such as cz, which moves it into one-qubit gates. "
-                "transpile_to_chain does so for a backend that has no gate with an angle."
-            )
+            return self._unbound_gate(operation, sites)
         unitary = unitary_of(operation)
         key = (operation.name, sites, unitary.tobytes())
         if key not in self._seen:
@@ -80,16 +82,30 @@ class GateCatalog:
             self._seen[key] = kind
         return self._seen[key]
 
+    def _unbound_gate(self, operation: Instruction, sites: tuple[int, ...]) -> int:
+        if not self._takes_unbound:
+            raise TNNoiseError(
+                f"The two-qubit gate {operation.name!r} has an unbound parameter "
+                f"({operation.params[0]}), and its noise depends on the value. Assign it first, "
+                "or transpile to fixed gates such as cz, which moves it into one-qubit gates. "
+                "transpile_to_chain does so for a backend that has no gate with an angle."
+            )
+        place = tuple(sorted(sites)) if _is_symmetric(operation) else sites
+        return self._number((operation.name, place, *operation.params), Kind((operation,), sites))
+
     def wait(self, run: OneQubitRun, site: int) -> int:
         """The kind of delays, and of any pulses between them, on one site."""
-        if any(is_unbound(operation) for operation in run):
+        if not self._takes_unbound and any(map(is_unbound, run)):
             raise TNNoiseError(
                 "A delay has an unbound duration, and its noise depends on it. Assign it first."
             )
         key = (site, *((op.name, str(op.params), getattr(op, "unit", "")) for op in run))
+        return self._number(key, Kind(tuple(run), (site,)))
+
+    def _number(self, key: tuple, kind: Kind) -> int:
         if key not in self._seen:
             self._seen[key] = len(self.kinds)
-            self.kinds.append(Kind(tuple(run), (site,)))
+            self.kinds.append(kind)
         return self._seen[key]
 
     def layer(self, kinds: Iterable[int], *, stands_for_equivalents: bool = False) -> Layer:
@@ -100,7 +116,7 @@ class GateCatalog:
             layer.metadata[STANDS_FOR_EQUIVALENTS] = True
         for operations, sites in sorted((self.kinds[k] for k in kinds), key=lambda k: k.sites):
             for operation in operations:
-                refuse_stretch(operation)
+                check_delay(operation)
                 layer.append(operation, sites)
         return Layer(layer)
 
@@ -140,6 +156,14 @@ class GateCatalog:
                 elif waits and not flat.scheduled and operation.params[0] != 0:
                     add(self.wait([operation], sites[0]), sites)
         return Timeline(events, pending, self.graph)
+
+
+def _is_symmetric(gate: Instruction) -> bool:
+    """Whether a two-qubit gate is known to be the same in both directions, at any angles."""
+    if not is_standard(gate):
+        return False
+    unitary = generic_unitary(gate)
+    return same_unitary(unitary, reverse_sites(unitary, 2))
 
 
 def _echoes(stretch: Sequence[Placed]) -> dict[int, OneQubitRun]:

@@ -19,11 +19,13 @@ from .native import Device
 class PinLayers(TransformationPass):
     """Group two-qubit gates into as few distinct layers as can be found, between barriers.
 
-    A gate on every coupler takes three layers on heavy-hex and four on a square lattice. Gates
-    that commute may change places, none crosses a barrier, and the unitary stays the same.
+    A gate on every coupler takes two layers on a chain, three on heavy-hex and four on a square
+    lattice. Gates that commute may change places, none crosses a barrier, and the unitary stays the
+    same. Any gate may have unbound parameters.
 
-    Learning and mitigation make this same cut by themselves. Run the pass to see the layers, to run
-    them without mitigation, or to schedule them before either.
+    Run the pass before transpiling, while commuting gates such as ``rzz`` are still whole, to keep
+    a circuit shallow. Run it afterwards to see the layers, to run them without mitigation, or to
+    schedule them.
     """
 
     def __call__(
@@ -40,7 +42,7 @@ class PinLayers(TransformationPass):
         circuit = dag_to_circuit(dag)
         device = Device(None)
         (flat,), chain = read_on_sites([circuit], None, device)
-        cut = cut_flat(flat, chain, [], device)
+        cut = cut_flat(flat, chain, [], device, for_pinning=True)
         assert isinstance(cut.source, SheetGates)
         pinned = circuit.copy_empty_like()
         for qubit in sorted(flat.resets):

@@ -12,6 +12,7 @@ from qiskit.quantum_info import Operator, random_unitary
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+from reference import brick_layer
 from transpiler.test_cutting import fake, operator_on
 
 from qiskit_tn_noise import (
@@ -22,7 +23,7 @@ from qiskit_tn_noise import (
     TNNoiseError,
 )
 from qiskit_tn_noise.layers import Layer, check_layers
-from qiskit_tn_noise.transpiler import Template
+from qiskit_tn_noise.transpiler import Template, cut_circuit
 from qiskit_tn_noise.transpiler.dead_places import dead_places
 from qiskit_tn_noise.transpiler.decoupling import decoupled
 from qiskit_tn_noise.transpiler.native import Device
@@ -71,6 +72,13 @@ def delays(circuit):
 def test_a_delay_arrives_as_the_nearest_valid_one(name, duration, unit, sent):
     circuit = uploaded(waiting(duration, unit), fake(name))
     assert delays(circuit) == [(length, "dt") for length in sent]
+
+
+@pytest.mark.parametrize("duration", [np.nan, np.inf])
+def test_a_delay_that_is_not_finite_is_refused(duration):
+    for read in (check_layers, cut_circuit):
+        with pytest.raises(TNNoiseError, match="delay has the duration"):
+            read(waiting(duration).compose(brick_layer(3, 1)))
 
 
 def test_delays_suit_both_pulses_and_readouts():
