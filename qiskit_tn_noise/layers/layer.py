@@ -43,10 +43,6 @@ class Layer:
         self._twirls: dict[Graph, Twirl] = {}
 
     @classmethod
-    def of(cls, layer: Layer | QuantumCircuit) -> Layer:  # TRANSITION
-        return layer if isinstance(layer, Layer) else cls(layer)
-
-    @classmethod
     def decode(cls, fields: Mapping[str, Any]) -> Layer:
         """The inverse of :meth:`encode`. What a file holds is checked as a user's circuit is."""
         return _checked(decode_circuit(fields))
