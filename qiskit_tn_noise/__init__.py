@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from .experiment.layer_tomography import LayerTomography
     from .experiment.learn import learn_noise
     from .fitting.api import fit
+    from .mitigation.budget.covariance import covariance
     from .mitigation.estimator import TEMEstimator
     from .mitigation.tem import TEM
     from .tomography.data import TomographyData
@@ -36,6 +37,7 @@ __all__ = [
     "TNNoiseWarning",
     "TomographyData",
     "best_chain",
+    "covariance",
     "fit",
     "learn_noise",
     "transpile_to_chain",
@@ -56,6 +58,7 @@ _HOMES = {
     "TNNoiseWarning": "errors",
     "TomographyData": "tomography.data",
     "best_chain": "transpiler.placement",
+    "covariance": "mitigation.budget.covariance",
     "fit": "fitting.api",
     "learn_noise": "experiment.learn",
     "transpile_to_chain": "transpiler.placement",

@@ -11,8 +11,11 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from qiskit.primitives import PrimitiveResult, PubResult
 
 from ...channels.profile import NoiseProfile
+from ...errors import TNNoiseError
+from ..result import BUDGET, TEMResult
 
 Loadings = Mapping[Hashable, np.ndarray]
 #: The sources for the fit's uncertainty: each of its directions, or draws from all of them.
@@ -36,6 +39,10 @@ def combined(*errors: Error) -> Error:
     """The sum of errors from different sources."""
     loadings = {source: own for error in errors for source, own in error.loadings.items()}
     return Error(float(np.linalg.norm([error.std for error in errors])), loadings)
+
+
+def with_norm(loadings: np.ndarray, norm: float | np.floating) -> np.ndarray:
+    return loadings * norm / (np.linalg.norm(loadings) or 1)
 
 
 class ValueErrors(NamedTuple):
@@ -71,9 +78,36 @@ class PubErrors(NamedTuple):
         return np.asarray(np.array([getattr(own, part).std for own in self.distinct])[self.order])
 
 
-def covariance_of(
-    pubs: Sequence[PubErrors], parts: Sequence[str] = ValueErrors._fields[:4]
-) -> np.ndarray:
+def covariance(result: PrimitiveResult | PubResult) -> np.ndarray:
+    """The covariance matrix of mitigated values. Its diagonal is ``stds**2``.
+
+    The values of one PUB share shots, and all those of a call share the noise model.
+
+    Args:
+        result: That of a whole call of :class:`TEMEstimator`, one of its PUBs', or that of
+            :meth:`TEM.mitigate`.
+
+    Returns:
+        The matrix over all values: each PUB's ``evs`` flattened, one PUB after another.
+    """
+    results = list(result) if isinstance(result, PrimitiveResult) else [result]
+    pubs = []
+    for own in results:
+        if not isinstance(own, TEMResult):
+            raise TNNoiseError(
+                "covariance takes the result of one call of TEMEstimator or of TEM.mitigate, or "
+                f"one PUB's, and not a {type(own).__name__}."
+            )
+        if own._errors is None:
+            raise TNNoiseError(
+                "A result that was pickled or copied has left its correlations behind. Call "
+                "covariance on the original, or mitigate its .samples again with TEM and its .noise."
+            )
+        pubs.append(own._errors)
+    return covariance_of(pubs) if pubs else np.zeros((0, 0))
+
+
+def covariance_of(pubs: Sequence[PubErrors], parts: Sequence[str] = BUDGET) -> np.ndarray:
     """The matrix over all values of these PUBs, flattened in order, from some parts of the error.
 
     Each PUB must have had shots of its own.
@@ -134,5 +168,5 @@ def _on_common_draws(loadings: list[Loadings], profile: NoiseProfile) -> list[Lo
         if FIT in own or DRAWS in own:
             whole = own[DRAWS] if DRAWS in own else own.pop(FIT)
             common = whole[: len(draws)] if DRAWS in own else draws[:, : len(whole)] @ whole
-            own[DRAWS] = common * np.linalg.norm(whole) / (np.linalg.norm(common) or 1)
+            own[DRAWS] = with_norm(common, np.linalg.norm(whole))
     return list(converted)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ...layers.twirl import BLOCK
 from ...tomography.shots import Shots
 from ..measurement.plan import is_balanced
-from .covariance import Loadings
+from .covariance import Loadings, with_norm
 
 # Blocks are few, so their estimate is raised by about its standard error. Otherwise the smaller of
 # it and the draws' estimate would run low.
@@ -58,26 +58,30 @@ class Scatter(NamedTuple):
 
 def shots_std(scatters: Mapping[int, Scatter], largest_weight: float) -> float:
     """From the scatter in each basis, and the most that one term adds to the value in one shot."""
-    shot_noise = sum(own.of_rows @ own.of_rows for own in scatters.values())
     # Shots that all agree do not prove the variance zero: allow for one that did not.
-    return float(np.sqrt(shot_noise + _twirl_variance(scatters) + (2 * largest_weight) ** 2))
+    return float(np.sqrt(_variance(scatters.values()) + (2 * largest_weight) ** 2))
 
 
 def shot_loadings(scatters: Mapping[int, Scatter]) -> Loadings:
     """On the shots and on the draws of each basis."""
-    among_draws = sum(own.of_draws @ own.of_draws for own in scatters.values())
-    twirls_share = np.sqrt(_twirl_variance(scatters) / (among_draws or 1))
     loadings: dict[Hashable, np.ndarray] = {}
-    for basis, (of_rows, of_draws, _) in scatters.items():
-        sample = of_rows[:: 1 + len(of_rows) // _ROWS_FOR_A_CORRELATION]
-        loadings["shots", basis] = sample * np.linalg.norm(of_rows) / (np.linalg.norm(sample) or 1)
-        loadings["twirls", basis] = twirls_share * of_draws
-    return loadings
+    for basis, own in scatters.items():
+        sample = own.of_rows[:: 1 + len(own.of_rows) // _ROWS_FOR_A_CORRELATION]
+        loadings["shots", basis] = with_norm(sample, np.linalg.norm(own.of_rows))
+        loadings["twirls", basis] = with_norm(own.of_draws, np.sqrt(_twirl_variance([own])))
+    # Each basis alone sets the correlations. All together give the better variance.
+    apart = sum(own @ own for own in loadings.values())
+    scale = np.sqrt(_variance(scatters.values()) / (apart or 1))
+    return {source: scale * own for source, own in loadings.items()}
 
 
-def _twirl_variance(scatters: Mapping[int, Scatter]) -> float:
+def _variance(scatters: Collection[Scatter]) -> float:
+    return sum(own.of_rows @ own.of_rows for own in scatters) + _twirl_variance(scatters)
+
+
+def _twirl_variance(scatters: Collection[Scatter]) -> float:
     """What twirls add to shot noise. Single draws overstate it where they are balanced."""
-    drawn = [own for own in scatters.values() if len(own.of_draws)]
+    drawn = [own for own in scatters if len(own.of_draws)]
     shot_noise = sum(own.of_rows @ own.of_rows for own in drawn)
     by_draw = sum(own.of_draws @ own.of_draws for own in drawn) - shot_noise
     by_block = sum(own.block_variance for own in drawn) - shot_noise

@@ -64,7 +64,7 @@ def _weighted_map(
             train.apply_mpo(list(map(_on_inputs, sheet.inverse, before)))
             continue
         for step, rightward in _sweep(train, sheet):
-            inverse = np.linalg.inv(step.noisy)
+            inverse = step.inverse
             old, new = ([w[site] for site in step.sites] for w in (before, after))
             if len(old[0]) == 1:
                 _apply_to_observable(train, step, inverse.T, rightward)
@@ -164,8 +164,7 @@ def _apply_sheet(
     """Apply the transposes of a sheet's maps to an observable."""
     if not isinstance(sheet, WideStep):
         for step, rightward in _sweep(train, sheet):
-            matrix = np.linalg.inv(step.noisy) if which == "inverse" else getattr(step, which)
-            _apply_to_observable(train, step, matrix.T, rightward)
+            _apply_to_observable(train, step, getattr(step, which).T, rightward)
     elif which != "ideal":
         train.apply_mpo(mpo.transposed(getattr(sheet, which)))
 

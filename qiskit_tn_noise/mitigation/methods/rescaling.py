@@ -33,7 +33,7 @@ class RescalingMethod(Method):
             return ModifiedObservable(observable, terms, 0.0, self, prediction=prediction)
         train = MPS.from_terms(terms, 1)
         for step in tilts:
-            train.apply_site(step.sites[0], np.linalg.inv(step.noisy).T)
+            train.apply_site(step.sites[0], step.inverse.T)
         found = tensor_trains.listed(observable, [train], self, basis)
         return replace(found, prediction=Prediction(self.means(circuit, found.terms)))
 

@@ -152,8 +152,8 @@ def why_not(circuit: NoisyCircuit) -> str:
         )
     most, limit = _most_terms(circuit.num_qubits, circuit.options)
     return (
-        f"The observable spreads over more than {most:,} Paulis even at the coarsest threshold. "
-        f"Raise {limit}, or use a shallower circuit."
+        f"The observable spreads over more Paulis than lists of {most:,} can follow, even at the "
+        f"coarsest threshold. Raise {limit}, or use a shallower circuit."
     )
 
 
@@ -186,6 +186,8 @@ def _refine(
                 factor, remainder = latest.modified()
         except TooManyTerms:
             break
+        if not np.isfinite(factor):
+            raise OverflowError
         # The next list would grow as this one did.
         foreseen = 0 if best is None else latest.stored**2 / best.stored
         best = latest

@@ -11,6 +11,9 @@ from ...channels.channel import Channel
 from ...numerics.bricks import Brick, are_weak, merge, on_neighbours
 from ...numerics.pauli import is_diagonal
 
+# Many bad layers on one pair merge into a map that underflows. Values elsewhere must not mind.
+_LEAST_FIDELITY = 1e-100
+
 
 class Step(Brick):
     """A brick whose ``ptm`` stacks two matrices, so that merging bricks keeps them in step."""
@@ -22,6 +25,10 @@ class Step(Brick):
     @property
     def noisy(self) -> np.ndarray:
         return self.ptm[1]
+
+    @property
+    def inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.noisy + _LEAST_FIDELITY * self.ideal)
 
     @property
     def entangles(self) -> bool:

@@ -27,7 +27,7 @@ def modified_vector(steps: Steps, observable: Terms) -> tuple[np.ndarray, float]
     ideal = float(vector @ dense.ground_state(observable.paulis.shape[1]))
     for step in steps:
         if isinstance(step, Step):
-            vector = dense.apply(np.linalg.inv(step.noisy).T, step.sites, vector)
+            vector = dense.apply(step.inverse.T, step.sites, vector)
         else:
             vector = dense.apply_mpo(mpo.transposed(step.inverse), vector)
     return vector, ideal
