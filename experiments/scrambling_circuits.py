@@ -12,6 +12,7 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp
 
 from qiskit_tn_noise import SPAM, NoiseProfile, io
+from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.transpiler import cut_circuit
 
 from .circuits import Case
@@ -128,11 +129,18 @@ def pauli_noise(
     spam: SPAM | None = None,
 ) -> NoiseProfile:
     """Pauli noise for the circuit's layers, of about these sizes and different in every place."""
+    layers = cut_circuit(circuit, physical_qubits=range(circuit.num_qubits)).layers
+    maps = pauli_rates(layers, seed, per_gate, per_idle_qubit)
+    return io.from_pauli_lindblad([layer.to_circuit() for layer in layers], maps, spam=spam)
+
+
+def pauli_rates(
+    layers: Sequence[Layer], seed: int, per_gate: float, per_idle_qubit: float
+) -> list[PauliLindbladMap]:
     rng = np.random.default_rng(seed)
-    layers = cut_circuit(circuit).layers
     maps = []
     for layer in layers:
-        idle = sorted(set(range(circuit.num_qubits)).difference(*layer.couplers))
+        idle = sorted(set(range(layer.num_qubits)).difference(*layer.couplers))
         places = [(pair, per_gate) for pair in layer.couplers]
         places += [((qubit,), per_idle_qubit) for qubit in idle if per_idle_qubit]
         terms = []
@@ -140,8 +148,8 @@ def pauli_noise(
             labels = ["".join(own) for own in product("IXYZ", repeat=len(place))][1:]
             rates = size * rng.lognormal(0, 0.3) * rng.dirichlet(np.ones(len(labels)))
             terms += [(label, place, rate) for label, rate in zip(labels, rates, strict=True)]
-        maps.append(PauliLindbladMap.from_sparse_list(terms, circuit.num_qubits))
-    return io.from_pauli_lindblad([layer.to_circuit() for layer in layers], maps, spam=spam)
+        maps.append(PauliLindbladMap.from_sparse_list(terms, layer.num_qubits))
+    return maps
 
 
 def _width(colours: Colours) -> int:

@@ -101,7 +101,7 @@ def covariance(result: PrimitiveResult | PubResult) -> np.ndarray:
         if own._errors is None:
             raise TNNoiseError(
                 "A result that was pickled or copied has left its correlations behind. Call "
-                "covariance on the original, or mitigate its .samples again with TEM and its .noise."
+                "covariance on the original, or mitigate its .samples again with TEM."
             )
         pubs.append(own._errors)
     return covariance_of(pubs) if pubs else np.zeros((0, 0))
