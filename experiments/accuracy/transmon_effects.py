@@ -4,6 +4,7 @@ from functools import partial
 
 from qiskit_tn_noise import TNNoiseError
 from qiskit_tn_noise.simulation import TransmonSimulator
+from qiskit_tn_noise.simulation.transmon.values import OFF_BY_DEFAULT
 
 from ..devices.transmons import FAMILIES, PRECISION, Job, gather, main_job, unseen_seeds
 from ..harness import Run, rms, table
@@ -18,8 +19,8 @@ SIZES = (1, 5)
 
 
 def measure(family: str, effect: str, size: int, quick: bool, seed: int) -> dict:
-    # Drift changes the other effects, so it has nothing to act on alone.
-    others = {} if effect == "drift" else dict.fromkeys(TransmonSimulator.EFFECTS, 0)
+    # Drift and most others of these change the usual effects, and have nothing to act on alone.
+    others = {} if effect in OFF_BY_DEFAULT else dict.fromkeys(TransmonSimulator.EFFECTS, 0)
     device = FAMILIES[family](WIDTH, seed=seed, **{**others, effect: size})
     if quick:
         return main_job(device, [("Clifford", 6, 1)], seed, num_settings=60)

@@ -26,7 +26,7 @@ from qiskit_tn_noise import (
 from qiskit_tn_noise.execution.local import LocalSampler
 from qiskit_tn_noise.simulation import TransmonSimulator
 from qiskit_tn_noise.simulation.transmon.drift import Drift
-from qiskit_tn_noise.simulation.transmon.values import EFFECTS
+from qiskit_tn_noise.simulation.transmon.values import EFFECTS, OFF_BY_DEFAULT
 
 heron_like = TransmonSimulator.heron_like
 eagle_like = TransmonSimulator.eagle_like
@@ -56,7 +56,7 @@ def waiting(seconds):
     return circuit
 
 
-@pytest.mark.parametrize("effect", [name for name in EFFECTS if name != "drift"])
+@pytest.mark.parametrize("effect", [name for name in EFFECTS if name not in OFF_BY_DEFAULT])
 def test_a_scale_changes_its_own_values_and_no_others(effect):
     usual = heron_like(4, seed=7).values
     for name, places in heron_like(4, seed=7, fractional=True, **{effect: 5}).values.items():

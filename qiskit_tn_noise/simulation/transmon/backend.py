@@ -28,10 +28,19 @@ from .drift import Drift
 from .run_format import FinishedJob, bound_values, run_options_of
 from .sweeps import Sweep, SweepJob
 from .target import build_target
-from .values import EFFECTS, Values, draw_values, replace_values, scale_values
+from .values import (
+    EFFECTS,
+    OFF_BY_DEFAULT,
+    Values,
+    draw_optional_values,
+    draw_values,
+    replace_values,
+    scale_values,
+)
 
 # One lock for all clocks, since a device that held its own could not be pickled.
 _CLOCK_LOCK = threading.Lock()
+_OFF = dict.fromkeys(OFF_BY_DEFAULT, 0)
 
 
 class TransmonSimulator(AerSimulator):
@@ -43,7 +52,8 @@ class TransmonSimulator(AerSimulator):
     - ``seed``, which draws the device. It gives the same values whatever the scales. The shots
       have their own seed: the option ``seed_simulator``, or that of ``learn_noise`` and the like.
     - A scale for each of :attr:`EFFECTS`, which multiplies its usual size. 0 switches it off.
-      All are 1 by default, but for ``drift``, which is 0.
+      All are 1 by default, but for ``drift``, ``memory_phases``, ``memory_noise``,
+      ``error_growth`` and ``t1_dips``, which are 0.
 
     It runs none of Aer's engines. It derives from ``AerSimulator`` because Aer's and Runtime's
     samplers would otherwise replace it by a noise model made from its reported errors.
@@ -59,13 +69,22 @@ class TransmonSimulator(AerSimulator):
     def __init__(
         self, calibration: Calibration, rng: np.random.Generator, scales: Mapping[str, float]
     ) -> None:
-        values = scale_values(draw_values(calibration, rng), scales)
+        usual = draw_values(calibration, rng)
+        seed = int(rng.integers(2**63))
+        usual |= draw_optional_values(calibration, np.random.default_rng(seed))
+        values = scale_values(usual, {**_OFF, **scales})
         super().__init__(target=build_target(calibration, values))
         self.name = calibration.name
         self._calibration = calibration
         self._values = values
-        self._drift = Drift(int(rng.integers(2**63)), float(scales.get("drift", 0)))
+        self._drift = Drift(seed, float(scales.get("drift", 0)))
         self._clock = 0.0
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "memory_z" not in self._values:  # an earlier release pickled it
+            optional = draw_optional_values(self._calibration, np.random.default_rng(0))
+            self._values = scale_values(self._values | optional, _OFF)
 
     @classmethod
     def heron_like(

@@ -6,7 +6,7 @@ import numpy as np
 
 from .calibration import coupler
 from .drift import Drift
-from .values import Values
+from .values import T1_DIP_FACTOR, Values, shortest_t1
 
 # Kinds of jump.
 RELAX, DEPHASE, SEEP, DEPOLARIZE, LEAK = range(5)
@@ -39,16 +39,27 @@ class Noise(NamedTuple):
     preparation_errors: np.ndarray
 
 
+class DrivenGate(NamedTuple):
+    """A gate's last node, where its jumps happen, and what multiplies its depolarizing."""
+
+    node: int
+    qubits: tuple[int, ...]
+    noise_factor: float
+
+
 def build_noise(
     qubits: list[int],
     node_seconds: np.ndarray,
-    gates: list[tuple[int, tuple[int, ...]]],
+    gates: list[DrivenGate],
     *,
     values: Values,
     drift: Drift,
     times: np.ndarray,
 ) -> Noise:
-    """The noise of ``qubits``, with one epoch for each of ``times`` on the device's clock."""
+    """The noise of ``qubits``, with one epoch for each of ``times`` on the device's clock.
+
+    A qubit whose T1 has dips is in one throughout, until :func:`draw_t1_dips` ends them.
+    """
     steady = np.ones(len(times))
     acceptance: list[np.ndarray] = []
     jumps: list[np.ndarray] = []
@@ -70,15 +81,17 @@ def build_noise(
     decay_rates = []
     for qubit in qubits:
         faster = drift.factor("t1", qubit, times)
-        decay_rates.append(faster / values["t1"][qubit])
-        add(RELAX, (qubit,), every_node, within(values["t1"][qubit] / faster.max()), faster)
+        t1 = shortest_t1(values, qubit)
+        decay_rates.append(faster / t1)
+        add(RELAX, (qubit,), every_node, within(t1 / faster.max()), faster)
         add(DEPHASE, (qubit,), every_node, within(values["t_phi"][qubit]) / 2, steady)
         add(SEEP, (qubit,), every_node, within(values["seepage_time"][qubit]), steady)
-    gate_nodes: dict[tuple[int, ...], list[int]] = {}
-    for node, where in gates:
-        gate_nodes.setdefault(where, []).append(node)
-    for where, listed in gate_nodes.items():
-        nodes = np.array(listed)
+    gates_on: dict[tuple[int, ...], list[DrivenGate]] = {}
+    for gate in gates:
+        gates_on.setdefault(gate.qubits, []).append(gate)
+    for where, listed in gates_on.items():
+        nodes = np.array([gate.node for gate in listed])
+        noise_factors = np.array([gate.noise_factor for gate in listed])
         name = "pulse_noise" if len(where) == 1 else "gate_noise"
         place = where[0] if len(where) == 1 else coupler(where)
         larger = drift.factor(name, place, times)
@@ -86,7 +99,7 @@ def build_noise(
         probability = values[name][place] / (1 - 0.5 ** len(where))
         capped = np.minimum(probability * larger, 1.0)
         if probability:
-            add(DEPOLARIZE, where, nodes, capped.max(), capped)
+            add(DEPOLARIZE, where, nodes, noise_factors * capped.max(), capped)
         for qubit in where if len(where) == 2 else ():
             add(LEAK, (qubit,), nodes, np.array(values["leakage"][place] / 2), steady)
     table = np.concatenate(jumps)
@@ -102,3 +115,32 @@ def build_noise(
         detuning_noise=2 * np.pi * np.array([values["detuning_noise"][q] for q in qubits]),
         preparation_errors=np.array([values["preparation_error"][q] for q in qubits], dtype=float),
     )
+
+
+def draw_t1_dips(
+    noise: Noise, epochs: np.ndarray, chances: np.ndarray, rng: np.random.Generator
+) -> tuple[Noise, np.ndarray]:
+    """Decide for each shot which sites are in a dip, and split the epochs accordingly.
+
+    Args:
+        noise: From :func:`build_noise`.
+        epochs: The epoch of each shot.
+        chances: For each site, the probability of a dip.
+        rng: Draws the dips.
+    """
+    sites = np.flatnonzero(chances)
+    if not len(sites):
+        return noise, epochs
+    in_dip = rng.random((epochs.size, len(sites))) < chances[sites]
+    cases, case_of_shot = np.unique(np.c_[epochs.ravel(), in_dip], axis=0, return_inverse=True)
+    split = noise._replace(
+        acceptance=noise.acceptance[cases[:, 0]],
+        decay_rates=noise.decay_rates[cases[:, 0]],
+        detunings=noise.detunings[cases[:, 0]],
+    )
+    _, kinds, places, _, columns = noise.jumps.T
+    for site, dips in zip(sites, cases[:, 1:].T, strict=True):
+        slower = np.where(dips, 1, 1 / T1_DIP_FACTOR)[:, None]
+        split.decay_rates[:, [site]] *= slower
+        split.acceptance[:, np.unique(columns[(kinds == RELAX) & (places == site)])] *= slower
+    return split, case_of_shot.reshape(epochs.shape)

@@ -16,8 +16,10 @@ import numpy as np
 from ...errors import TNNoiseError
 from .calibration import Calibration, Pair, coupler
 from .drives import Pulse, pulses_of
+from .history import histories
+from .noise import DrivenGate
 from .schedule import GateSchedule, TimedGate
-from .values import Values
+from .values import Values, shortest_t1
 
 # Kinds of operation.
 TURN, ZZ, ZX, PHASE_11, NODE = range(5)
@@ -57,14 +59,15 @@ class Steps(NamedTuple):
 
 def build_steps(
     schedule: GateSchedule, qubits: list[int], calibration: Calibration, values: Values
-) -> tuple[Steps, list[tuple[int, tuple[int, ...]]]]:
-    """The steps of ``qubits``, and the last node and the qubits of each of their driven gates."""
+) -> tuple[Steps, list[DrivenGate]]:
+    """The steps of ``qubits``, and their driven gates."""
     builder = _Builder(qubits, values)
     gates = [gate for gate in schedule.gates if gate.qubits[0] in qubits]
     starting: dict[float, list[Pulse]] = defaultdict(list)
     times: set[float] = {0, schedule.readout_start}
-    for gate in gates:
-        for pulse in pulses_of(gate, calibration, values):
+    with_history = list(zip(gates, histories(gates, values), strict=True))
+    for gate, history in with_history:
+        for pulse in [*history.phases, *pulses_of(gate, calibration, values)]:
             starting[pulse.start].append(pulse)
             times.update((pulse.start, pulse.stop))
     # A gate elsewhere may switch on ZZ here, even if its own qubits are simulated apart.
@@ -86,12 +89,12 @@ def build_steps(
         switched = frozenset().union(*(builder.switched_on_by(gate.qubits) for gate in running))
         builder.evolve(driven, switched, stop - start, calibration.dt)
         nodes_before.append(len(builder.node_seconds))
-    last_nodes = [
-        (nodes_before[bisect_left(cuts, gate.stop)] - 1, gate.qubits)
-        for gate in gates
+    driven_gates = [
+        DrivenGate(nodes_before[bisect_left(cuts, gate.stop)] - 1, gate.qubits, noise_factor)
+        for gate, (_, noise_factor) in with_history
         if gate.name != "rz"
     ]
-    return builder.finish(), last_nodes
+    return builder.finish(), driven_gates
 
 
 class _Builder:
@@ -107,7 +110,7 @@ class _Builder:
         # The TURN of each site that later rotations can still be merged into.
         self.open_turns: dict[int, int] = {}
         self.switched: dict[tuple[int, ...], frozenset[Pair]] = {}
-        self.decay_rate = max(1 / values["t1"][qubit] for qubit in qubits)
+        self.decay_rate = max(1 / shortest_t1(values, qubit) for qubit in qubits)
         self.detuning = max(
             abs(values["detuning"][qubit]) + abs(values["detuning_noise"][qubit])
             for qubit in qubits

@@ -13,7 +13,7 @@ from .calibration import Calibration
 from .drift import Drift
 from .kernel import Workspace, run_shots
 from .lanes import LANES
-from .noise import build_noise
+from .noise import build_noise, draw_t1_dips
 from .schedule import GateSchedule, schedule_circuit
 from .steps import build_steps
 from .values import Values
@@ -122,7 +122,9 @@ class SweepJob:
             epochs = (rounds * len(times) / sweep.shots).astype(np.int64)
             excited = {}
             for qubits, steps, noise, work in parts:
-                states = run_shots(steps, noise, sweep.angles[bindings], epochs, work, rng)
+                chances = np.array([self._values["t1_dip_chance"][qubit] for qubit in qubits])
+                own_noise, own_epochs = draw_t1_dips(noise, epochs, chances, rng)
+                states = run_shots(steps, own_noise, sweep.angles[bindings], own_epochs, work, rng)
                 for site, qubit in enumerate(qubits):
                     excited[qubit] = (states & 1 << site) > 0
             for clbit, qubit in sweep.schedule.measured.items():

@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import TNNoiseError
 from .calibration import Calibration, Pair, coupler
 
-#: For each quantity, its value on every qubit or coupler. The backend's docstring has the units.
+#: For each quantity, its value on every qubit or coupler. The page on simulation has the units.
 Values = dict[str, dict[Any, float]]
 
 #: The quantities that each effect's scale multiplies. Drift has a scale only.
@@ -27,9 +27,22 @@ EFFECTS = {
     "gate_noise": ("pulse_noise", "gate_noise"),
     "gate_angle": ("gate_angle",),
     "spam": ("preparation_error", "readout_error_0", "readout_error_1"),
+    "memory_phases": ("memory_z", "memory_zz"),
+    "memory_noise": ("memory_noise",),
+    "error_growth": ("error_growth",),
+    "t1_dips": ("t1_dip_chance",),
 }
+#: The effects whose scale is 0 unless it is given.
+OFF_BY_DEFAULT = ("drift", "memory_phases", "memory_noise", "error_growth", "t1_dips")
 LIFETIMES = ("t1", "t_phi", "seepage_time")
-PROBABILITIES = ("leakage", "readout_shift", *EFFECTS["gate_noise"], *EFFECTS["spam"])
+PROBABILITIES = (
+    "leakage",
+    "readout_shift",
+    "t1_dip_chance",
+    *EFFECTS["gate_noise"],
+    *EFFECTS["spam"],
+)
+SHARES = ("memory_noise", "error_growth")
 
 # Usual sizes of what no backend reports. Only the last rests on measurements.
 OVER_ROTATION = 0.008  # rad rms: an infidelity of 1e-5, which no calibration would show
@@ -43,6 +56,12 @@ PREPARATION_SHARE = 0.3  # of the smaller reported readout error
 READOUT_SHIFT = 0.002  # the largest in public counts from IBM's devices
 # The standard deviation of the logarithm of a positive quantity, from place to place.
 SPREAD = 0.3
+# Assumed sizes of the effects that are off by default.
+MEMORY_PHASE = 0.03  # rad rms
+MEMORY_NOISE = 0.25  # of the gate's depolarizing
+ERROR_GROWTH = 0.3 / 32  # of the gate's depolarizing, for each layer before it
+T1_DIP_CHANCE = 0.2
+T1_DIP_FACTOR = 10
 
 
 def draw_values(calibration: Calibration, rng: np.random.Generator) -> Values:
@@ -92,6 +111,28 @@ def draw_values(calibration: Calibration, rng: np.random.Generator) -> Values:
     values["pulse_noise"] = {qubit: unexplained[qubit,] for qubit in qubits}
     values["gate_noise"] = {pair: unexplained[pair] for pair in couplers}
     return values
+
+
+def draw_optional_values(calibration: Calibration, rng: np.random.Generator) -> Values:
+    """The effects that are off by default, at their usual sizes. No calibration shows them."""
+    couplers = calibration.couplers
+    both_ways = [*couplers, *((b, a) for a, b in couplers)]
+    dipping = rng.integers(calibration.num_qubits)
+    return {
+        "memory_z": {pair: rng.normal(0, MEMORY_PHASE) for pair in both_ways},
+        "memory_zz": {pair: rng.normal(0, MEMORY_PHASE) for pair in couplers},
+        "memory_noise": dict.fromkeys(couplers, MEMORY_NOISE),
+        "error_growth": dict.fromkeys(couplers, ERROR_GROWTH),
+        "t1_dip_chance": {
+            qubit: T1_DIP_CHANCE if qubit == dipping else 0.0
+            for qubit in range(calibration.num_qubits)
+        },
+    }
+
+
+def shortest_t1(values: Values, qubit: int) -> float:
+    """A qubit's T1 in a dip, if it has any."""
+    return values["t1"][qubit] / (T1_DIP_FACTOR if values["t1_dip_chance"][qubit] else 1)
 
 
 def gate_error(values: Values, name: str, qubits: tuple[int, ...], duration: float) -> float:
@@ -168,6 +209,8 @@ def _checked_value(name: str, value: object) -> float:
         valid, expected = number > 0, "a positive time in seconds"
     elif name in PROBABILITIES:
         valid, expected = 0 <= number <= 1, "between 0 and 1"
+    elif name in SHARES:
+        valid, expected = 0 <= number < np.inf, "a finite share of at least 0"
     else:
         valid = bool(np.isfinite(number))
         expected = "a finite number"
