@@ -18,7 +18,7 @@ from ..layers import Layer
 from ..layers.definitions import is_standard
 from ..numerics import mpo
 from ..numerics.bricks import Brick
-from ..numerics.pauli import COMMUTATION, LETTERS
+from ..numerics.pauli import LETTERS, commutation
 from ..tables import Table
 from .learner_results import is_before, moved_through
 
@@ -102,7 +102,7 @@ def to_noise_model(profile: NoiseProfile) -> Export:
     fidelities = {gate: np.mean(diagonals, axis=0) for gate, diagonals in found.items()}
     model = NoiseModel(basis_gates=["id", "rz", "sx", "x", *sorted({name for name, _ in found})])
     for (name, sites), diagonal in fidelities.items():
-        weights = np.maximum(np.kron(COMMUTATION, COMMUTATION) @ diagonal, 0)
+        weights = np.maximum(commutation(2) @ diagonal, 0)
         # A label's last letter acts on the gate's first qubit.
         labels = [b + a if sites[0] < sites[1] else a + b for a, b in product(LETTERS, repeat=2)]
         error = pauli_error(list(zip(labels, weights / weights.sum(), strict=True)))

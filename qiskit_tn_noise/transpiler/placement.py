@@ -205,7 +205,7 @@ def _chain_target(device: Device, chain: Sequence[int]) -> Target:
     assert full is not None
     device.check_qubits(chain)
     for coupler in pairwise(chain):
-        if device.couplers is not None and frozenset(coupler) not in device.couplers:
+        if device.lacks_coupler(coupler):
             raise TNNoiseError(
                 f"physical_qubits is not a chain: {list(coupler)} are not coupled on the backend. "
                 "Take one from best_chain."

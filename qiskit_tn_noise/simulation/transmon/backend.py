@@ -81,7 +81,7 @@ class TransmonSimulator(AerSimulator):
         self._clock = 0.0
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if "memory_z" not in self._values:  # an earlier release pickled it
             optional = draw_optional_values(self._calibration, np.random.default_rng(0))
             self._values = scale_values(self._values | optional, _OFF)

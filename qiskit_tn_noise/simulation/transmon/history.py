@@ -9,20 +9,20 @@ from .schedule import TimedGate
 from .values import Values
 
 
-class History(NamedTuple):
+class GateHistory(NamedTuple):
     """What earlier gates add to one gate: exact phases at its start, and more depolarizing."""
 
     phases: list[Pulse]
     noise_factor: float
 
 
-def histories(gates: Iterable[TimedGate], values: Values) -> Iterator[History]:
+def histories(gates: Iterable[TimedGate], values: Values) -> Iterator[GateHistory]:
     """For each of the gates, which are in the circuit's order."""
     last_coupler: dict[int, Pair] = {}
     layers_done: dict[int, int] = {}
     for gate in gates:
         if len(gate.qubits) == 1:
-            yield History([], 1.0)
+            yield GateHistory([], 1.0)
             continue
         a, b = pair = coupler(gate.qubits)
         earlier = max(layers_done.get(qubit, 0) for qubit in pair)
@@ -35,6 +35,6 @@ def histories(gates: Iterable[TimedGate], values: Values) -> Iterator[History]:
                 Pulse("axis", (b,), gate.start, gate.start, values["memory_z"][b, a]),
                 Pulse("zz", pair, gate.start, gate.start, values["memory_zz"][pair]),
             ]
-        yield History([pulse for pulse in phases if pulse.angle], factor)
+        yield GateHistory([pulse for pulse in phases if pulse.angle], factor)
         last_coupler[a] = last_coupler[b] = pair
         layers_done[a] = layers_done[b] = earlier + 1
