@@ -3,7 +3,7 @@
 import os
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from ..errors import TNNoiseError, require_integer
 from ..io import read_counts
 from ..tables import Table
 from ..tomography.data import TomographyData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def fit(options: Namespace) -> bool:
@@ -89,7 +92,7 @@ def _describe(profile: NoiseProfile, folder: str | None) -> None:
         print(f"\nSaved the figures in {folder}")
 
 
-def _save_figure(figure: Any, path: archive.StrPath) -> None:
+def _save_figure(figure: "Figure", path: archive.StrPath) -> None:
     kind = Path(path).suffix[1:].lower()
     with archive.atomic_writer(path) as stream:
         figure.savefig(stream, format=kind if kind in ("pdf", "svg", "jpg") else "png", dpi=130)

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any
 
 from qiskit import QuantumCircuit
+from qiskit.circuit import Qubit
 from qiskit.providers import BackendV2
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Kraus
@@ -95,7 +96,7 @@ def independent_parts(backend: BackendV2, circuit: QuantumCircuit) -> list[Quant
         block = set().union(*(joined[qubit] for qubit in qubits))
         joined.update(dict.fromkeys(block, block))
     parts: list[QuantumCircuit] = []
-    part_of: dict[Any, QuantumCircuit] = {}
+    part_of: dict[Qubit, QuantumCircuit] = {}
     room = 0
     for qubit, block in joined.items():
         if qubit not in part_of:
@@ -224,7 +225,7 @@ def _reported_noise(backend: BackendV2, qubits: frozenset[int]) -> NoiseModel:
 def _as_kraus(model: NoiseModel) -> NoiseModel:
     """Each mixture of circuits as one channel, which Aer would otherwise redo for every setting."""
 
-    def convert(error: Any) -> Any:
+    def convert(error: QuantumError) -> QuantumError:
         if not isinstance(error, QuantumError) or error.size == 1 or error.num_qubits > 2:
             return error
         return QuantumError(Kraus(error.to_quantumchannel()))

@@ -47,6 +47,18 @@ class JobShots(NamedTuple):
     calibration: str | None = None
 
 
+class SavedPlan(NamedTuple):
+    """A run's split into jobs, the digest of its PUBs, and the name of its backend."""
+
+    split: Split
+    digest: str
+    backend: str | None
+
+
+#: What a folder that holds no run reads as.
+NO_PLAN = SavedPlan(Split([]), "", None)
+
+
 class Folder:
     """The files of one run. Each is written whole or not at all."""
 
@@ -111,30 +123,18 @@ class Folder:
     def file(self, name: str) -> Path:
         return self.path / f"{name}.zip"
 
-    def write_plan(self, split: Split, digest: str, backend: str | None) -> None:
-        self.write("plan", {**split._asdict(), "digest": digest, "backend": backend})
+    def write_plan(self, plan: SavedPlan) -> None:
+        self.write("plan", {**plan.split._asdict(), "digest": plan.digest, "backend": plan.backend})
 
-    def read_plan(self) -> Split | None:
-        """The folder's split into jobs."""
+    def read_plan(self) -> SavedPlan:
         if (saved := self.read("plan")) is None:
-            return None
+            return NO_PLAN
         fields = saved[0]
         with refusing_damage(self.file("plan")):
             jobs = [[Piece(*piece) for piece in job] for job in fields["jobs"]]
-            # Version 1 stored neither of these.
-            return Split(jobs, fields.get("binding_shots"), fields.get("rep_delay"))
-
-    def saved_plan(self) -> list[list[Piece]]:
-        split = self.read_plan()
-        return split.jobs if split else []
-
-    def saved_digest(self) -> str:
-        saved = self.read("plan")
-        return saved[0].get("digest", "") if saved else ""
-
-    def saved_backend(self) -> str | None:
-        saved = self.read("plan")
-        return saved[0].get("backend") if saved else None
+        # Version 1 stored neither of these.
+        split = Split(jobs, fields.get("binding_shots"), fields.get("rep_delay"))
+        return SavedPlan(split, fields.get("digest", ""), fields.get("backend"))
 
     def job_path(self, index: int) -> Path:
         return self.file(f"job-{index:04}")

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, Protocol
 
 from qiskit.primitives import BasePrimitiveJob, BaseSamplerV2
 
@@ -41,6 +41,12 @@ LISTING_DELAY = 30.0
 
 class UncertainSubmission(TNNoiseError):
     """The service may have the job, so it must not be submitted again before that is known."""
+
+
+class _Environment(Protocol):
+    """The options of a sampler that hold its job tags."""
+
+    job_tags: list[str] | None
 
 
 @dataclass
@@ -165,19 +171,18 @@ def _arrived(failure: Exception, service: Service, receipt: Receipt) -> BasePrim
     return job
 
 
-def _environment(sampler: BaseSamplerV2) -> Any:
-    """The options that hold the sampler's job tags, or None."""
+def _environment(sampler: BaseSamplerV2) -> _Environment | None:
     places = (option(part, "environment") for part in wrapped(sampler))
     return next((place for place in places if hasattr(place, "job_tags")), None)
 
 
-def _user_tags(environment: Any) -> list[str]:
+def _user_tags(environment: _Environment) -> list[str]:
     """A sampler that was copied during a submission still has that job's tag."""
     return [tag for tag in environment.job_tags or () if not OWN_TAG.fullmatch(tag)]
 
 
 def _mark(
-    pubs: Sequence[Pub], environment: Any, service: Service, receipt: Receipt
+    pubs: Sequence[Pub], environment: _Environment, service: Service, receipt: Receipt
 ) -> Sequence[Pub]:
     """Draw the job's tag. With no room beside the user's tags, it goes into the PUBs."""
     receipt.tag = f"tn-noise-{uuid.uuid4().hex}"
@@ -199,13 +204,13 @@ def _with_user_tags(service: Service, receipt: Receipt) -> list[BasePrimitiveJob
 
 
 @contextmanager
-def _tagged(environment: Any, receipt: Receipt) -> Iterator[None]:
+def _tagged(environment: _Environment | None, receipt: Receipt) -> Iterator[None]:
     """Give the sampler's next job the receipt's tag."""
     if environment is None:
         yield
         return
     before = environment.job_tags
-    environment.job_tags = receipt.user_tags or [*_user_tags(environment), receipt.tag]
+    environment.job_tags = receipt.user_tags or [*_user_tags(environment), str(receipt.tag)]
     try:
         yield
     finally:

@@ -7,11 +7,10 @@ gates one binding at a time, which lasts ten times as long. The result is exact.
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from math import isqrt
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Parameter
+from qiskit.circuit import CircuitInstruction, Parameter, Qubit
 from qiskit.quantum_info import PTM
 from qiskit_aer.noise import NoiseModel
 
@@ -89,8 +88,8 @@ class SweepEngine:
         self,
         items: Sequence[CircuitInstruction],
         group: Sites,
-        index_of: Mapping[Any, int],
-        angles: Mapping[Any, np.ndarray],
+        index_of: Mapping[Qubit, int],
+        angles: Mapping[Parameter, np.ndarray],
         count: int,
     ) -> np.ndarray:
         """Those of a group's outcomes, ``(bindings, outcomes)``."""

@@ -256,7 +256,7 @@ class Task:
         shots = JobShots(self.job_id, started, packed, times, calibration)
         try:
             # Another run may have taken the folder from a simulation that had given no shots yet.
-            if self.folder and (self.service or self.folder.saved_digest() == self._digest):
+            if self.folder and (self.service or self.folder.read_plan().digest == self._digest):
                 self.folder.write_shots(self.index, shots)
         except TNNoiseError as error:
             message = f"The shots of job {self.job_id} are in memory only: {error}"
@@ -326,7 +326,7 @@ def gave_nothing(folder: Folder, service: Service | None) -> bool:
     if folder.has_shots():
         return False
     with folder.locked():  # so that no submission is under way
-        receipts = map(folder.read_job, range(len(folder.saved_plan())))
+        receipts = map(folder.read_job, range(len(folder.read_plan().split.jobs)))
         return all(_is_over(own, service) for own in receipts if own is not None and own.remote)
 
 

@@ -25,8 +25,9 @@ from ..fitting.api import check_fit_options, fit, require_enough_to_train
 from ..layers import Layer
 from ..tomography.data import TomographyData
 from ..tomography.settings import Settings
-from .records import read_records
-from .task_job import saying_where
+from .task_job import analysing
+
+Outputs = tuple[list[AnalysisResultData | ArtifactData], list[FigureData]]
 
 
 class LayerTomographyAnalysis(BaseAnalysis):
@@ -68,10 +69,8 @@ class LayerTomographyAnalysis(BaseAnalysis):
         profile.metadata = data.metadata | profile.metadata
         return profile
 
-    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        with saying_where(experiment_data):
-            data = read_records(experiment_data.data(), experiment_data.metadata)
-            experiment_data.add_artifacts(ArtifactData(name="data", data=data))
+    def _run_analysis(self, experiment_data: ExperimentData) -> Outputs:
+        with analysing(experiment_data) as data:
             profile = self._fit(data)
         report = profile.report
         assert report is not None
@@ -110,7 +109,7 @@ def goodness_result(report: FitReport) -> AnalysisResultData:
     )
 
 
-def _figures(profile: NoiseProfile) -> list[Any]:
+def _figures(profile: NoiseProfile) -> list[FigureData]:
     from ..plotting import profile_figures
 
     return [FigureData(figure, f"{name}.svg") for name, figure in profile_figures(profile).items()]

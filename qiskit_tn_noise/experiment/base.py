@@ -7,13 +7,18 @@ import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import Backend, BackendV2, Options
-from qiskit_experiments.framework import BaseAnalysis, BaseExperiment, ExperimentData
+from qiskit_experiments.framework import (
+    BaseAnalysis,
+    BaseExperiment,
+    ExperimentConfig,
+    ExperimentData,
+)
 
 from ..errors import TNNoiseError, TNNoiseWarning, require_integer
 from ..execution import Destination, resolve
@@ -204,7 +209,7 @@ class SweptExperiment(HoldsLayers, BaseExperiment):
         """The ``rep_delay`` of the default sampler, if it is not the backend's own."""
         return Conditions(self._resumed[1]).rep_delay if self._resumed else None
 
-    def config(self) -> Any:
+    def config(self) -> ExperimentConfig:
         """The configuration, with the settings themselves and the seed that drew them."""
         config = super().config()
         text = self.experiment_options.kept_settings
@@ -215,7 +220,7 @@ class SweptExperiment(HoldsLayers, BaseExperiment):
         return config
 
     @classmethod
-    def from_config(cls, config: Any) -> Any:
+    def from_config(cls, config: ExperimentConfig | dict[str, Any]) -> Self:
         """The experiment of a config from this release or an earlier one."""
         experiment = super().from_config(config)
         options = (

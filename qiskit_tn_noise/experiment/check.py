@@ -12,12 +12,11 @@ from ..errors import TNNoiseError
 from ..execution.conditions import Conditions
 from ..execution.samplers import Mode
 from ..fitting.profile_check import check_profile
-from ..runs.reported import default_depths
+from ..runs.needs import default_depths
 from ..transpiler.native import Device
-from .analysis import goodness_result
+from .analysis import Outputs, goodness_result
 from .base import SweptExperiment
-from .records import read_records
-from .task_job import saying_where
+from .task_job import analysing
 
 # Deep enough to amplify a changed rate, at half the depth of learning.
 DEEP = 16
@@ -87,9 +86,7 @@ class NoiseCheckAnalysis(BaseAnalysis):
         options.update_options(profile=None)
         return options
 
-    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        with saying_where(experiment_data):
-            data = read_records(experiment_data.data(), experiment_data.metadata)
-            experiment_data.add_artifacts(ArtifactData(name="data", data=data))
+    def _run_analysis(self, experiment_data: ExperimentData) -> Outputs:
+        with analysing(experiment_data) as data:
             report = check_profile(self.options.profile, data)
         return [ArtifactData(name="report", data=report), goodness_result(report)], []

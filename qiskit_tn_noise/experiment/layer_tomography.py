@@ -17,8 +17,7 @@ from ..execution.samplers import Mode, backend_of
 from ..layers import check_layers, graph_of
 from ..layers.sites import check_physical_qubits
 from ..runs.gathering import gather, measured_blocks
-from ..runs.needs import needs_of
-from ..runs.reported import default_depths
+from ..runs.needs import default_depths, needs_of
 from ..tomography.data import TomographyData
 from ..tomography.design import check_depths
 from ..transpiler.dead_places import dead_places
@@ -168,7 +167,7 @@ class LayerTomography(SweptExperiment):
         blocks = list(design.blocks())
         found = [
             block
-            for index, pieces in enumerate(folder.saved_plan())
+            for index, pieces in enumerate(folder.read_plan().split.jobs)
             for block in measured_blocks(pieces, blocks, folder.read_shots(index))
         ]
         return gather(found, design.layer_set, design.provenance, sum(map(len, blocks)))

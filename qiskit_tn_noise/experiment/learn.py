@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from typing import Any
@@ -114,7 +114,7 @@ def _experiment(
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options of the experiment, and those of the fit."""
 
-    def names(*functions: Any) -> set[str]:
+    def names(*functions: Callable) -> set[str]:
         parameters = (p for f in functions for p in inspect.signature(f).parameters.values())
         return {
             parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY

@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from qiskit.providers import JobStatus
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
-from qiskit_experiments.framework import ExperimentData
+from qiskit_experiments.framework import ArtifactData, ExperimentData
 
 from ..execution.outage import LOG
 from ..execution.task import Task, wait_for
 from ..runs.gathering import measured_blocks
 from ..runs.run import Run, failure_of
-from .records import swept_record
+from ..tomography.data import TomographyData
+from .records import read_records, swept_record
 
 
 class TaskJob:
@@ -62,10 +63,12 @@ class TaskJob:
 
 
 @contextmanager
-def saying_where(results: ExperimentData) -> Iterator[None]:
-    """Add to an exception of the analysis where the jobs and their shots are."""
+def analysing(results: ExperimentData) -> Iterator[TomographyData]:
+    """The data, which also becomes an artifact. An exception is told where the shots are."""
     try:
-        yield
+        data = read_records(results.data(), results.metadata)
+        results.add_artifacts(ArtifactData(name="data", data=data))
+        yield data
     except Exception as error:
         for job in results.jobs():
             if isinstance(job, TaskJob):

@@ -12,7 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution import Destination
 from ..execution.destination import FetchOnly
-from ..execution.folder import Folder, JobShots
+from ..execution.folder import NO_PLAN, Folder, JobShots, SavedPlan
 from ..execution.outage import LOG, describe
 from ..execution.provenance import backend_name
 from ..execution.splitting import Split
@@ -74,21 +74,21 @@ class Run:
     def _split(self, digest: str, is_stored: bool) -> Split:
         """The split that the folder holds, or else a new one, which it then keeps."""
         name = backend_name(self._destination.backend)
-        if self.folder and (saved := self.folder.read_plan()):
+        if self.folder and (saved := self.folder.read_plan()) is not NO_PLAN:
             mismatch = _mismatch(self.folder, saved, digest, self._destination.rep_delay)
-            if (backend := self.folder.saved_backend()) and name and backend != name:
+            if saved.backend and name and saved.backend != name:
                 mismatch = TNNoiseError(
-                    f"The run in {self.folder.path} is on the backend {backend!r}, not on "
+                    f"The run in {self.folder.path} is on the backend {saved.backend!r}, not on "
                     f"{name!r}. Resume it there, or give a new folder."
                 )
                 is_stored = is_stored and gave_nothing(self.folder, self.service)
             if mismatch and not is_stored:
                 raise mismatch
             self.obstacle = self.obstacle or mismatch
-            return saved
+            return saved.split
         split = self._workload.split()
         if self.folder and not self.obstacle:
-            self.folder.write_plan(split, digest, name)
+            self.folder.write_plan(SavedPlan(split, digest, name))
         return split
 
     @property
@@ -254,18 +254,19 @@ def _failure_to_submit(task: Task) -> Exception | None:
 
 
 def _mismatch(
-    folder: Folder, saved: Split, digest: str, rep_delay: float | None
+    folder: Folder, saved: SavedPlan, digest: str, rep_delay: float | None
 ) -> TNNoiseError | None:
     """Why jobs that are submitted now would not be like those in the folder, or None."""
-    if digest != folder.saved_digest():
+    if digest != saved.digest:
         return TNNoiseError(
             f"{folder.path} holds a run with other circuits, settings or shots. Repeat the call "
             "that started it, with the same transpiled circuits and the same gates on the "
             "backend, or give a new folder."
         )
-    if saved.rep_delay and rep_delay and not math.isclose(saved.rep_delay, rep_delay):
+    then = saved.split.rep_delay
+    if then and rep_delay and not math.isclose(then, rep_delay):
         return TNNoiseError(
-            f"{folder.path} holds a run with rep_delay={saved.rep_delay}, not {rep_delay}. "
+            f"{folder.path} holds a run with rep_delay={then}, not {rep_delay}. "
             "Resume it with that rep_delay and its noise, or give a new folder."
         )
     return None

@@ -79,7 +79,7 @@ def version_1_call(
     search = partial(
         find_call,
         pubs,
-        folder.saved_digest(),
+        folder.read_plan().digest,
         seed=seed,
         number=number,
         twirl=options.twirl,
@@ -102,7 +102,7 @@ def _sizes(folder: Folder) -> tuple[dict[int, int], dict[int, int]]:
     """By PUB, the number of settings, and the shots of each setting where they have arrived."""
     settings: dict[int, int] = {}
     shots: dict[int, int] = {}
-    for index, pieces in enumerate(folder.saved_plan()):
+    for index, pieces in enumerate(folder.read_plan().split.jobs):
         settings |= {piece.pub: piece.stop for piece in pieces}
         if saved := folder.read_shots(index):
             shots |= {piece.pub: saved.packed[0].shape[1] for piece in pieces}
