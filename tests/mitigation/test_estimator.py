@@ -36,6 +36,7 @@ from qiskit_tn_noise import (
 )
 from qiskit_tn_noise.channels.report import FitReport
 from qiskit_tn_noise.execution import resolve
+from qiskit_tn_noise.mitigation.pipeline import analysing
 from qiskit_tn_noise.simulation import (
     ProfileSimulator,
     brickwork_layers,
@@ -311,7 +312,7 @@ def test_the_shots_outlive_the_result_and_a_failure(monkeypatch):
     again = TEM(ANSATZ, DEVICE.profile).mitigate(result.samples, ENERGY)
     assert again.data.evs == pytest.approx(result.data.evs)
     with monkeypatch.context() as patch:
-        patch.setattr(TEM, "_evaluate", lambda *_: 1 / 0)
+        patch.setattr(analysing, "evaluate", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError) as caught:
             estimator().run([PUBS["a sweep"]]).result()
     rescued = TEM(ANSATZ, DEVICE.profile).mitigate(caught.value.samples[0], ENERGY)

@@ -159,7 +159,10 @@ def bind_layer_parameters(pub: EstimatorPub) -> EstimatorPub:
     have been learned whole.
     """
     circuit = pub.circuit
-    if not circuit.num_parameters:
+    with_parameters = (item for item in circuit.data if item.is_parameterized())
+    if not circuit.num_parameters or (
+        not circuit.has_control_flow_op() and all(map(_is_one_qubit_gate, with_parameters))
+    ):
         return pub
     composite = _parameters_of(item for item in circuit.data if len(item.qubits) == 2)
     inside = _parameters_of(
@@ -190,6 +193,10 @@ def bind_layer_parameters(pub: EstimatorPub) -> EstimatorPub:
             f"The circuit cannot take these values ({error}). Give others."
         ) from error
     return coerce_pub((bound, pub.observables, values[..., ~fixed], pub.precision))
+
+
+def _is_one_qubit_gate(item: CircuitInstruction) -> bool:
+    return item.is_standard_gate() and len(item.qubits) == 1
 
 
 def _parameters_of(operations: Iterable[Instruction | CircuitInstruction]) -> set[Parameter]:
