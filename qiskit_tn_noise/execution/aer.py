@@ -4,7 +4,6 @@ Aer converts its whole noise model at every call, which takes seconds for a 133-
 """
 
 import copy
-import warnings
 from collections import Counter
 from functools import lru_cache
 from typing import Any
@@ -206,9 +205,8 @@ def _reported_noise(backend: BackendV2, qubits: frozenset[int]) -> NoiseModel:
     part = copy.copy(backend)
     part._target = target
     generic = isinstance(backend, GenericBackendV2)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Aer remarks on every T2 above 2 T1
-        model = NoiseModel.from_backend(part, readout_error=generic)
+    # This runs on a job's thread, where a filter of warnings would hide those of the user's too.
+    model = NoiseModel.from_backend(part, readout_error=generic)
     if not generic:
         # The target holds only the mean of the two readout errors.
         properties = backend.properties()

@@ -9,9 +9,11 @@ from qiskit import QuantumCircuit, generate_preset_pass_manager, qasm2
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import SparsePauliOp
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_tn_noise import TEM, TEMEstimator, TNNoiseError, TNNoiseWarning
+from qiskit_tn_noise.execution.local import LocalSampler
 from qiskit_tn_noise.simulation import (
     ProfileSimulator,
     TransmonSimulator,
@@ -21,13 +23,20 @@ from qiskit_tn_noise.simulation import (
 from qiskit_tn_noise.transpiler import cutting, reading
 
 
+class Closed:
+    """A sampler that takes no job, so that a run ends where its submission begins."""
+
+    def run(self, pubs, *, shots=None):
+        raise RuntimeError("It is closed.")
+
+
 def warnings_of(call, *arguments, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             call(*arguments, **options)
         except TNNoiseError as refusal:
-            assert "max_device_seconds" in str(refusal)
+            assert "It is closed" in str(refusal)
     return [str(own.message) for own in caught if own.category is TNNoiseWarning]
 
 
@@ -109,7 +118,7 @@ def test_a_dry_run_gives_the_warnings_of_a_run(doubt):
     elif doubt == "not measured":
         options = {"twirl": False, "max_bases": 0}
     backend = FakeManilaV2()
-    estimator = TEMEstimator(backend, noise, max_device_seconds=40, max_shots=1e12, **options)
+    estimator = TEMEstimator(backend, noise, sampler=Closed(), max_shots=1e12, **options)
     if doubt == "hours ago":
         noise.metadata["time"] = "2020-01-01T00:00:00+00:00"
     pubs = [(circuit, "IIZII", None, 0.0025)]
@@ -168,3 +177,17 @@ def test_a_call_on_known_layers_reads_and_cuts_its_circuit_once(monkeypatch):
     )
     estimator.run([(circuit, "ZI", [0.2]), (circuit, "IX", [0.3])], precision=0.05).result()
     assert calls.count("cut") == calls.count(len(circuit)) == 1
+
+
+def test_a_simulation_in_the_background_hides_no_warning(monkeypatch):
+    filters, build = [], NoiseModel.from_backend
+
+    def watched(*arguments, **options):
+        filters.append(list(warnings.filters))
+        return build(*arguments, **options)
+
+    monkeypatch.setattr(NoiseModel, "from_backend", watched)
+    circuit = QuantumCircuit(1)
+    circuit.measure_all()
+    LocalSampler(FakeManilaV2()).run([circuit]).result()
+    assert filters == [warnings.filters]
