@@ -190,3 +190,17 @@ def test_bases_without_calibration_take_the_readout_error_of_z():
     found = fit_local(data.select((data.depths > 0) | (data.bases[:, 0] == 2))).spam.povms[0, :, 0]
     contrasts = np.linalg.norm(found[:, 1:], axis=1)
     np.testing.assert_allclose(contrasts, contrasts[2], atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_angles_that_show_only_in_second_order_do_not_make_a_fit_bad(seed):
+    # Each state is read along its own axis, as happens by chance where the settings are few.
+    spam = SPAM.from_readout_errors([[0.01, 0.03]])
+    true = NoiseProfile(brick_layer(1), Channel.from_local(1, []), spam=spam)
+    options = {"states": "pauli", "depths": (0, 1, 2, 4, 8), "seed": seed}
+    settings = design_settings(true.frozen_layers, 100, **options)
+    repeated = settings.depths > 0
+    settings.frames[:] = 0
+    settings.twirls[:] = 0
+    settings.bases[repeated] = settings.preparations[repeated] // 2
+    assert fit_local(sample(true, settings, 2000, seed)).report.problems == ()

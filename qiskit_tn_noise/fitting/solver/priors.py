@@ -30,6 +30,8 @@ COVARIANCE_RANK = 512
 _OUTLIER = 0.02
 _OUTLIER_SHARES = np.array([0.003, 0.05, 0.3])
 _SPREADS = np.r_[0, np.geomspace(0.1, 300, 30)]  # in units of a typical standard error
+# Standard errors from its group's mean, within which a term's estimate may be all noise.
+_WITHIN_NOISE = 3.0
 
 
 class Prior(NamedTuple):
@@ -209,12 +211,15 @@ def _fit_variances(estimates: np.ndarray, noise: np.ndarray, has_mean: bool) -> 
         is_usual = np.exp(usual - evidence)
         if has_mean:
             weights = (is_usual + 1e-12) / (spread + noise)
-            mean = np.maximum(np.sum(weights * estimates, axis=2) / weights.sum(axis=2), 0)[
-                ..., None
-            ]
+            mean = np.maximum(np.sum(weights * estimates, axis=2) / weights.sum(axis=2), 0)
+            mean = mean[..., None]
     # A spread must earn its place, or pure noise would be given one half of the time.
     scores = evidence.sum(axis=2) - 1.0 * (_SPREADS > 0)[:, None]
     best = np.unravel_index(np.argmax(scores), scores.shape)
     kept = is_usual * spread / (spread + noise) + (1 - is_usual) * outlier / (outlier + noise)
     kept = np.clip(kept[best], 1e-3, 1 - 1e-9)
-    return noise * kept / (1 - kept)
+    variances = noise * kept / (1 - kept)
+    # Few settings may see an angle in second order only, so that its noise is all but infinite. A
+    # prior in proportion to that would let a Newton step turn it by far more than the data allows.
+    is_unproven = squares[best] < _WITHIN_NOISE**2 * noise
+    return np.minimum(variances, np.where(is_unproven, _OUTLIER**2 + spread[best[0], 0], np.inf))
