@@ -11,9 +11,10 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from ..transpiler.native import Device
+from .angles import Angles
 
 #: A circuit, its parameter values ``(settings, parameters)``, and the shots of each setting.
-Pub = tuple[QuantumCircuit, np.ndarray, int]
+Pub = tuple[QuantumCircuit, Angles, int]
 
 # IBM's usual wait between shots, and its rule of thumb for loading a job.
 REPETITION_DELAY = 250e-6

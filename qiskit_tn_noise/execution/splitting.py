@@ -61,6 +61,10 @@ class Price(NamedTuple):
     longest_job: float
     jobs: int
 
+    def plus(self, other: "Price") -> "Price":
+        longest = max(self.longest_job, other.longest_job)
+        return Price(self.seconds + other.seconds, longest, self.jobs + other.jobs)
+
 
 class Workload:
     """What some PUBs ask of a device.
@@ -193,7 +197,7 @@ def _bytes_per_angle(pubs: Sequence[Pub], num_angles: float) -> np.ndarray:
         for index, (_, values, _) in enumerate(pubs):
             if values.size:
                 rows = max(_SAMPLED_ANGLES // values.shape[1], 2)
-                sample = values[:: max(len(values) // rows, 1)].tobytes()
+                sample = np.asarray(values[:: max(len(values) // rows, 1)]).tobytes()
                 sizes[index] = _MOST_BYTES_PER_ANGLE * len(zlib.compress(sample)) / len(sample)
     return sizes
 

@@ -161,7 +161,11 @@ class Task:
         sampler = self._destination.sampler
         assert sampler is not None
         pubs = [
-            (circuit, np.repeat(values, copies, axis=0) if copies > 1 else values, self._shots)
+            (
+                circuit,
+                np.repeat(values, copies, axis=0) if copies > 1 else np.asarray(values),
+                self._shots,
+            )
             for (circuit, values, _), copies in zip(self._pubs, self._copies, strict=True)
         ]
         if self.folder:

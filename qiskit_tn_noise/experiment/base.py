@@ -34,6 +34,7 @@ from ..runs import Limits, Run
 from ..runs.design import LayerSet, LearningDesign, in_rounds
 from ..runs.items import workload_of
 from ..runs.needs import graph_on
+from ..runs.run import interruptible
 from ..tomography.design import design_settings
 from ..tomography.settings import Settings
 from ..transpiler.native import Device
@@ -309,7 +310,7 @@ class SweptExperiment(HoldsLayers, BaseExperiment):
         """
         timeout = wait_limit(timeout)
         experiment, _, run = self._start(backend, sampler, analysis, folder, run_options)
-        with run.interruptible():
+        with interruptible(run):
             data = ExperimentData(experiment=experiment)
             if run.service is not None:
                 # The framework's own threads would keep the process alive through the queue.

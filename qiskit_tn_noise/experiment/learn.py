@@ -20,6 +20,7 @@ from ..execution.folder import DATA_FILE, Folder
 from ..execution.samplers import Mode
 from ..fitting.api import fit
 from ..runs.gathering import data_of
+from ..runs.run import interruptible
 from ..tomography.data import TomographyData
 from .layer_tomography import LayerTomography
 from .saved import DrawnExperiment
@@ -72,7 +73,7 @@ def learn_noise(
     planned = _experiment(circuits, backend, folder, designing)
     planned.analysis.set_options(fit_options=fitting, progress=progress, executor=executor)
     experiment, design, run = planned._start(None, sampler, "default", folder, {"shots": shots})
-    with run.interruptible():
+    with interruptible(run):
         run.wait(progress)
         try:
             run.raise_failures()

@@ -24,7 +24,7 @@ def bound_circuits(items: Iterable[Item]) -> list[QuantumCircuit]:
     circuits: list[QuantumCircuit] = []
     for _, template, angles, _, block in items:
         assert block is not None
-        for index, row in enumerate(angles):
+        for index, row in enumerate(np.asarray(angles)):
             circuit = template.assign_parameters(row)
             circuit.metadata = {name: getattr(block, name)[index].tolist() for name in FIELDS}
             for name in SHEET_FIELDS:

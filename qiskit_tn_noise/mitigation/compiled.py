@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import cached_property
@@ -12,8 +13,9 @@ from qiskit.providers import BackendV2
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
+from ..execution.angles import Angles
 from ..execution.conditions import Conditions
-from ..layers import Cut
+from ..layers import Cut, Layer
 from ..runs import Item, Role
 from ..transpiler import Template
 from ..transpiler.cutting import cut_flat
@@ -21,8 +23,13 @@ from ..transpiler.equivalents import with_learned_gates
 from ..transpiler.finding import read_on_sites
 from ..transpiler.native import Device
 from ..transpiler.reading import FlatCircuit
+from .amplified.drawing import draw_amplified
+from .amplified.outlook import Amplifier
+from .amplified.rates import corrected_layers
 from .inputs.options import Options
+from .inputs.request import Request
 from .maps import Maps
+from .measurement.amplification import ErrorRates
 from .measurement.plan import Plan, angles_to_run
 
 
@@ -87,12 +94,26 @@ class CompiledCircuit:
     @cached_property
     def template(self) -> Template:
         """The parameterized circuit that runs."""
+        return self._template(self.cut.layers)
+
+    def template_for(self, plan: Plan) -> Template:
+        """The same, with the errors of rotations' angles taken out if the plan does that."""
+        if plan.insertions is None or not plan.insertions.source.angles.any():
+            return self.template
+        return self._template(self.cut.layers, plan.insertions.source)
+
+    def _template(self, layers: Sequence[Layer], errors: ErrorRates | None = None) -> Template:
         self.check_gates(self.backend)
-        layers = self.cut.layers
         if self.backend is None:
             layers = [self.conditions.as_run(layer) for layer in layers]
+        if errors is not None:
+            layers = corrected_layers(layers, errors)
         steps = [layers[index] for index in self.cut.sequence]
         return Template(steps, self.noise.physical_qubits, self.backend)
+
+    @cached_property
+    def amplifier(self) -> Amplifier:
+        return Amplifier(self.maps)
 
     def check_gates(self, backend: BackendV2 | None) -> None:
         """Refuse a backend that would not run the layers whose noise is used as they once ran."""
@@ -100,14 +121,15 @@ class CompiledCircuit:
         layers = self.noise.frozen_layers if is_assembled else self.cut.layers
         self.conditions.check_gates(layers, self.noise.physical_qubits, backend)
 
-    def draw_angles(self, plan: Plan, rng: np.random.Generator) -> np.ndarray:
-        """The template's parameter values for every setting of a plan."""
+    def draw(self, request: Request, plan: Plan, rng: np.random.Generator) -> tuple[Plan, Angles]:
+        """The plan with what its analysis must know of the draws, and every setting's angles."""
+        if plan.is_amplified:
+            return draw_amplified(self.amplifier, request, plan, rng)
         sheets = self.cut.sheets(plan.values)
         noise = self.maps.noise(plan.twirled)
         points = zip(sheets.reshape(-1, *sheets.shape[-4:]), plan.bases, plan.repeats, strict=True)
-        return np.concatenate(
-            [angles_to_run(self.template, *point, noise, rng) for point in points]
-        )
+        angles = [angles_to_run(self.template, *point, noise, rng) for point in points]
+        return plan, np.concatenate(angles)
 
     def blank_item(self, plan: Plan) -> Item:
         return Item.blank(Role.CIRCUIT, self.template.circuit, plan.num_settings, plan.shots)

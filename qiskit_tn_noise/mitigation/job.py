@@ -14,7 +14,7 @@ from qiskit.providers import JobStatus
 
 from ..errors import TNNoiseError
 from ..execution.background import Background, wait_limit
-from ..runs import Run
+from ..runs.run import Jobs, interruptible
 from .resuming.ledger import Claim
 
 
@@ -35,13 +35,13 @@ class EstimatorJob(PrimitiveJob):
     def __init__(
         self,
         collect: Callable[[], PrimitiveResult],
-        run: Run,
+        run: Jobs,
         claim: Claim,
         give_up: Callable[[], None],
     ) -> None:
         super().__init__(collect)
         # A job that was pickled has only its outcome, and none of these.
-        self._run: Run | None = run
+        self._run: Jobs | None = run
         self._claim = claim
         self._give_up = give_up
         self._lock = threading.RLock()
@@ -94,7 +94,7 @@ class EstimatorJob(PrimitiveJob):
             if self.status() is JobStatus.ERROR and self._run.outstanding:
                 self._submit()
             future = self._future
-        with self._run.interruptible():
+        with interruptible(self._run):
             result = future.result(timeout)
         self._claim.finish()
         return result

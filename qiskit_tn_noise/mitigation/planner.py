@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +14,8 @@ from ..numerics.pauli_sums import seen_by_any
 from ..tomography.design import DEEPEST_UNTWIRLED
 from .analysis import remarks
 from .analysis.averages import overhead
-from .budget.bias import needed_gain
-from .budget.model import fit_error
+from .budget.bias import needed_gain, truncation_error
+from .budget.model import WIDEST_DENSE_GRADIENT, fit_error, own_gradient
 from .inputs.options import Options
 from .inputs.request import Request
 from .maps import Maps
@@ -29,6 +31,11 @@ TWIRL_PREFERENCE = 1.5
 MAX_COMPARED_QUBITS = 8
 # Further shots that leave room for the scatter among twirls of noise that is not Pauli.
 TWIRL_MARGIN = 1.2
+# The model's error that is aimed for, over the precision. Shots usually leave less than the
+# precision too, because it is planned for a value of zero.
+_MODEL_SHARE = 0.9
+# The values of a PUB that stand for all of them.
+_SAMPLED_VALUES = 12
 
 
 class Goal(NamedTuple):
@@ -38,10 +45,25 @@ class Goal(NamedTuple):
     shots: int | None = None
 
 
+class Sensitivity(NamedTuple):
+    """How some values depend on the learned noise.
+
+    Attributes:
+        aim: The error that the model may give them.
+        gradients: Finds each one's by the profile's parameters.
+    """
+
+    aim: float
+    gradients: Callable[[], Iterable[np.ndarray]]
+
+
 class Forecast(NamedTuple):
     """A plan with what is expected of it.
 
     Attributes:
+        bias: The largest error from terms that no basis sees.
+        from_shots: The largest error from shots.
+        truncation: The largest error from a map's size, or from an extrapolation.
         warnings: What will spoil its result, by kind, to be said before any shot is spent.
     """
 
@@ -52,9 +74,28 @@ class Forecast(NamedTuple):
     bias: float
     precision: float
     warnings: dict[str, str]
+    method: str
+    from_shots: float
+    truncation: float
+    sensitivity: Sensitivity
+
+    @property
+    def total_shots(self) -> int:
+        return self.plan.num_settings * self.plan.shots
+
+    @property
+    def settles(self) -> bool:
+        return "truncation" not in self.warnings
+
+    @property
+    def whole_bias(self) -> float:
+        return float(np.hypot(self.bias, self.truncation))
+
+    def because(self, reason: str) -> Forecast:
+        return self._replace(plan=replace(self.plan, reason=reason))
 
     def refusal(self, options: Options) -> str | None:
-        shots = self.plan.num_settings * self.plan.shots
+        shots = self.total_shots
         if self.overhead > options.max_overhead:
             return (
                 f"The sampling overhead is {self.overhead:.3g}, above max_overhead="
@@ -128,7 +169,52 @@ def _forecast(maps: Maps, request: Request, goal: Goal, twirled: bool) -> Foreca
         bias,
         precision,
         warnings,
+        method=", ".join(sorted({m.method.name for m, _ in pairs})),
+        from_shots=precision,
+        truncation=max(_expected_truncation(m) for m, _ in pairs),
+        sensitivity=_sensitivity(maps, request, twirled, precision),
     )
+
+
+def _sensitivity(maps: Maps, request: Request, twirled: bool, precision: float) -> Sensitivity:
+    return Sensitivity(_MODEL_SHARE * precision, partial(_gradients, maps, request, twirled))
+
+
+def _gradients(maps: Maps, request: Request, twirled: bool) -> Iterator[np.ndarray]:
+    """They vanish outside an observable's light cone, so the qubits there need no learning."""
+    by_point = enumerate(maps.modified(request, twirled))
+    found = [(point, modified) for point, own in by_point for modified in own.values()]
+    twirled = twirled or maps.profile.num_qubits > WIDEST_DENSE_GRADIENT
+    circuits = {}
+    for point, modified in (found[k] for k in _sample([m for _, m in found])):
+        if point not in circuits:
+            circuits = {point: maps.circuit(request.points[point], twirled)}
+        yield own_gradient(circuits[point], modified)
+
+
+def _sample(found: Sequence[ModifiedObservable]) -> list[int]:
+    """The values that the noise changes most, and others from all over the PUB."""
+    losses = [
+        abs(m.own_value) * np.log((m.terms.norm or 1) / (m.observable.norm or 1)) for m in found
+    ]
+    spread = np.linspace(0, len(found) - 1, _SAMPLED_VALUES // 2).astype(int)
+    if len(found) <= _SAMPLED_VALUES:
+        return list(range(len(found)))
+    return np.union1d(np.argsort(losses)[-_SAMPLED_VALUES // 2 :], spread).tolist()
+
+
+def _expected_truncation(modified: ModifiedObservable) -> float:
+    """Where the map has not settled, what it lost is taken to add to the value."""
+    means = modified.prediction.means
+    if means is None or not modified.settled:
+        coefficients = modified.observable.coefficients
+        size = abs(modified.own_value) / (np.abs(coefficients).sum() or 1)
+        size += modified.truncation.lost if not modified.settled else 0
+        means = np.zeros(len(modified.is_own))
+        means[modified.is_own] = (
+            np.sign(coefficients) * min(size, 1) / max(needed_gain(modified), 1)
+        )
+    return truncation_error(modified, means, 0.0).std
 
 
 def _needed_overhead(modified: ModifiedObservable, readout: Readout, bases: np.ndarray) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, cast
 
@@ -38,6 +39,10 @@ class TEMResult(PubResult):
 
     def _table(self) -> Table:
         notes = list(self.metadata["notes"])
+        budget = dict(self.metadata["error_budget"])
+        if "amplification" in self.metadata:
+            del budget["truncation"]
+            notes.insert(0, self.metadata["method_reason"])
         evs = self.data.evs
         columns = [self.metadata["evs_unmitigated"], self.metadata["evs_readout_only"]]
         rows = [
@@ -45,7 +50,7 @@ class TEMResult(PubResult):
                 ",".join(map(str, index)),
                 f"{evs[index]:.4f} +- {self.data.stds[index]:.4f}",
                 *(f"{column[index]:.4f}" for column in columns),
-                *(f"{self.metadata['error_budget'][part][index]:.4f}" for part in BUDGET),
+                *(f"{part[index]:.4f}" for part in budget.values()),
             ]
             for index, _ in zip(np.ndindex(evs.shape), range(MAX_ROWS), strict=False)
         ]
@@ -56,7 +61,7 @@ class TEMResult(PubResult):
             f"Mitigated values and the parts of their errors ({self.metadata['shots']:,} shots, "
             f"{'twirled' if self.metadata['twirled'] else 'not twirled'}, {methods})"
         )
-        header = ["index", "mitigated", "unmitigated", "readout only", *BUDGET]
+        header = ["index", "mitigated", "unmitigated", "readout only", *budget]
         skip = 0 if evs.ndim else 1
         return Table(title, header[skip:], [row[skip:] for row in rows], notes)
 
@@ -82,6 +87,11 @@ class Cost:
         unmeasured: The largest error to expect from terms that no basis sees.
         refusal: Why the run would be refused, or None.
         learning_shots: The part of ``shots`` that learns or tracks the noise.
+        error: The largest whole error bar to expect among the values.
+        method: ``"amplified"``, or the methods of the values' maps.
+        method_reason: Why it would be that one.
+        jobs: Those of the whole call.
+        learns_first: Whether one of those learns the noise before the others can be submitted.
     """
 
     shots: int
@@ -93,17 +103,25 @@ class Cost:
     unmeasured: float
     refusal: str | None
     learning_shots: int = 0
+    error: float = math.nan
+    method: str = ""
+    method_reason: str = ""
+    jobs: int = 1
+    learns_first: bool = False
 
     def _table(self) -> Table:
         rows = [("of them for the noise", f"{self.learning_shots:,}")] * bool(self.learning_shots)
         rows += [
             ("settings", f"{self.settings:,}" + (", twirled" if self.twirled else "")),
             ("device time", f"{self.device_seconds:,.1f} s"),
+            ("jobs", f"{self.jobs:,}" + ", and the first only learns" * self.learns_first),
+            ("method", self.method),
+            ("error bar", f"{self.error:.2g}"),
             ("sampling overhead", f"{self.sampling_overhead:.3g}"),
             ("memory", f"{-(-self.memory_bytes // 10**6):,} MB"),
             ("unmeasured terms", f"{self.unmeasured:.2g}"),
         ]
-        notes = [self.refusal or WALL_CLOCK]
+        notes = [self.refusal] if self.refusal else [self.method_reason, WALL_CLOCK]
         return Table("Predicted cost", ("shots", f"{self.shots:,}"), rows, notes)
 
     def __repr__(self) -> str:

@@ -19,7 +19,7 @@ from ..execution.samplers import Mode, backend_of, refreshed
 from ..runs.items import workload_of
 from ..tomography.shots import Shots
 from . import doubts, labels
-from .analysis.evaluation import evaluate
+from .choosing import evaluate_pub, plan_pub
 from .compiled import CompiledCircuit
 from .inputs import user_results
 from .inputs.options import Options, check_arguments, require_noise
@@ -28,7 +28,7 @@ from .measurement.plan import Plan
 from .pipeline.compiling import CompiledPub, goal_of, refuse_dead_qubits
 from .pipeline.planning import cost_of
 from .pipeline.reach import has_many_values, least_costs, require_in_reach
-from .planner import Goal, make_plan
+from .planner import Goal
 from .result import Cost, TEMResult
 from .resuming.migration import version_1_cut
 from .retired import restore_names
@@ -52,7 +52,9 @@ class TEM:
         twirl: Whether to Pauli-twirl the layers; by default the cheaper way is predicted.
         method: ``"sparse"`` for a list of Paulis on any graph. Along a chain also ``"mps"`` for
             evolving the observable back and forth, and ``"mpo"`` for the middle-out MPO.
-            ``"auto"`` takes an exact method if one applies, and else tries these in turn.
+            ``"amplified"`` needs no map: the device runs with more noise, and the values are
+            extrapolated to none. ``"auto"`` takes an exact map if one applies, then tries the
+            others in turn, and amplifies where none settles and that pays.
         max_bond: The largest bond of a tensor network. A list may have 32 times its square.
         max_memory: The bytes that one network or list may take, which can lower that limit.
         tolerance: The relative truncation error at which a network or list stops growing.
@@ -160,16 +162,16 @@ class TEM:
         compiled = self._compiled
         pub = self._pub(observables, parameter_values, goal_of(precision, shots))
         require_in_reach([pub], None)
-        forecast = make_plan(compiled.maps, pub.request, pub.goal)
+        forecast = plan_pub(compiled, pub.request, pub.goal, compiled.conditions.rep_delay)
         if refusal := forecast.refusal(compiled.options):
             raise TNNoiseError(refusal)
         doubts.warn_of([pub.doubts | forecast.warnings], [self._warned])
         self._warned |= pub.doubts | forecast.warnings
-        plan = forecast.plan
+        plan, angles = compiled.draw(pub.request, forecast.plan, self._rng)
         self._planned.append(([each.key for each in pub.request.observables], plan))
-        circuit = compiled.template.circuit.copy()
+        circuit = compiled.template_for(plan).circuit.copy()
         circuit.metadata = labels.label(compiled, plan)
-        return [SamplerPub.coerce((circuit, compiled.draw_angles(plan, self._rng), plan.shots))]
+        return [SamplerPub.coerce((circuit, np.asarray(angles), plan.shots))]
 
     def dry_run(
         self,
@@ -184,11 +186,11 @@ class TEM:
         pub = self._pub(observables, parameter_values, goal_of(precision, shots))
         if has_many_values([pub]) and (least := least_costs([pub], None)):
             return least[0]
-        forecast = make_plan(compiled.maps, pub.request, pub.goal)
+        forecast = plan_pub(compiled, pub.request, pub.goal, compiled.conditions.rep_delay)
         doubts.warn_of([pub.doubts | forecast.warnings], [self._warned])
         item = compiled.blank_item(forecast.plan)
         price = workload_of([item], compiled.backend, compiled.conditions.rep_delay).price()
-        return cost_of(forecast, compiled.options, forecast.plan.shots, price.seconds)
+        return cost_of(forecast, compiled, price)
 
     def mitigate(
         self,
@@ -276,7 +278,7 @@ class TEM:
         outdated: doubts.Doubts,
         basis: np.ndarray | None = None,
     ) -> TEMResult:
-        result, found = evaluate(compiled.maps, request, plan, shots, basis)
+        result, found = evaluate_pub(compiled, request, plan, shots, basis)
         own = outdated | self._doubts_of(request)
         result.metadata["notes"] += own.values()
         result.metadata["circuit_metadata"] = compiled.circuit.metadata

@@ -11,9 +11,12 @@ from qiskit import QuantumCircuit
 from qiskit.providers import BackendV2
 
 from ..execution import Destination
+from ..execution.angles import Angles, TabulatedAngles
 from ..execution.cost import Pub
 from ..execution.splitting import Workload
 from ..tomography.settings import Settings
+
+_SAMPLED_SETTINGS = 64
 
 
 class Role(Enum):
@@ -35,7 +38,7 @@ class Item(NamedTuple):
 
     role: Role
     circuit: QuantumCircuit
-    angles: np.ndarray
+    angles: Angles
     shots: int
     settings: Settings | None = None
 
@@ -47,6 +50,14 @@ class Item(NamedTuple):
     @property
     def pub(self) -> Pub:
         return self.circuit, self.angles, self.shots
+
+    @property
+    def fingerprint(self) -> tuple[QuantumCircuit, np.ndarray, int]:
+        """The PUB by which a folder knows the item. Of tabulated angles, a sample will do."""
+        angles = self.angles
+        if isinstance(angles, TabulatedAngles):
+            angles = angles[:: 1 + len(angles) // _SAMPLED_SETTINGS]
+        return self.circuit, np.asarray(angles), self.shots
 
 
 class Work(Protocol):

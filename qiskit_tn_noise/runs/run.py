@@ -8,6 +8,7 @@ import warnings
 import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Protocol
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from ..execution import Destination
@@ -15,6 +16,7 @@ from ..execution.destination import FetchOnly
 from ..execution.folder import NO_PLAN, Folder, JobShots, SavedPlan
 from ..execution.outage import LOG, describe
 from ..execution.provenance import backend_name
+from ..execution.service import Service
 from ..execution.splitting import Split
 from ..execution.task import Task, gave_nothing, wait_for
 from ..progress import progress_bar
@@ -27,6 +29,37 @@ from .limits import SUBMITTED, Limits
 LISTED_JOBS = 10
 
 _ON_A_SERVICE: weakref.WeakSet[Run] = weakref.WeakSet()
+
+
+class Jobs(Protocol):
+    """What those who wait for one run, or for several in turn, need of them."""
+
+    service: Service | None
+
+    @property
+    def outstanding(self) -> bool: ...
+
+    @property
+    def cancelled(self) -> bool: ...
+
+    def cancel(self) -> bool: ...
+
+    def causes(self) -> str: ...
+
+    def note(self, error: BaseException) -> None: ...
+
+
+@contextmanager
+def interruptible(jobs: Jobs) -> Iterator[None]:
+    """An interrupt stops simulations. Jobs on a service are paid for, so they go on."""
+    try:
+        yield
+    except BaseException as error:
+        if jobs.service is None and isinstance(error, KeyboardInterrupt):
+            jobs.cancel()
+        if not isinstance(error, TNNoiseError):
+            jobs.note(error)
+        raise
 
 
 class Run:
@@ -56,11 +89,11 @@ class Run:
         self.folder = folder
         self.service = destination.service
         self._destination = destination
-        self._resume = resume
+        self.resume = resume
         self.items, self.obstacle = _items_of(work, destination, is_stored)
         self._workload = work.workload(self.items, destination)
         pubs = [item.pub for item in self.items]
-        digest = pubs_digest(pubs) if folder else ""
+        digest = pubs_digest([item.fingerprint for item in self.items]) if folder else ""
         with self._locked():
             split = self._split(digest, is_stored)
         self.tasks = [
@@ -107,9 +140,11 @@ class Run:
         Once there is any job, a refusal of the others waits for :meth:`raise_failures`, so that
         what was paid for is still collected.
         """
+        if not self.tasks:
+            return
         if self.service is not None:
             _ON_A_SERVICE.add(self)
-        with self._locked(), self.interruptible():
+        with self._locked(), interruptible(self):
             for task in self.tasks:
                 task.recover()
                 if self.service is not None:
@@ -165,18 +200,6 @@ class Run:
     def cancelled(self) -> bool:
         return any(task.shots is None and task.last_status == "CANCELLED" for task in self.tasks)
 
-    @contextmanager
-    def interruptible(self) -> Iterator[None]:
-        """An interrupt stops simulations. Jobs on a service are paid for, so they go on."""
-        try:
-            yield
-        except BaseException as error:
-            if self.service is None and isinstance(error, KeyboardInterrupt):
-                self.cancel()
-            if not isinstance(error, TNNoiseError):
-                self.note(error)
-            raise
-
     def note(self, error: BaseException) -> None:
         """Add to an exception where the work is, if it is anywhere but in memory."""
         text = self.whereabouts()
@@ -189,8 +212,8 @@ class Run:
         ids = [t.job_id for t in self.tasks if t.outstanding or t.shots is not None]
         more = " and more" * (len(ids) > LISTED_JOBS)
         jobs = f"The service has the jobs {ids[:LISTED_JOBS]}{more}. " if ids else ""
-        if self._resume:
-            resume = self._resume
+        if self.resume:
+            resume = self.resume
         elif self.folder:
             resume = f"Run again with folder={str(self.folder.path)!r} to get only what is missing."
         else:

@@ -312,7 +312,7 @@ def test_the_shots_outlive_the_result_and_a_failure(monkeypatch):
     again = TEM(ANSATZ, DEVICE.profile).mitigate(result.samples, ENERGY)
     assert again.data.evs == pytest.approx(result.data.evs)
     with monkeypatch.context() as patch:
-        patch.setattr(analysing, "evaluate", lambda *_, **__: 1 / 0)
+        patch.setattr(analysing, "evaluate_pub", lambda *_, **__: 1 / 0)
         with pytest.raises(ZeroDivisionError) as caught:
             estimator().run([PUBS["a sweep"]]).result()
     rescued = TEM(ANSATZ, DEVICE.profile).mitigate(caught.value.samples[0], ENERGY)

@@ -15,7 +15,8 @@ from ..budget.covariance import Error, Loadings, ValueErrors
 from ..budget.model import model_error
 from ..budget.shots import ENOUGH_ELSEWHERE, Scatter, shot_loadings, shots_std
 from ..measurement.plan import Plan
-from ..observable.circuit_noise import Readout
+from ..observable.circuit_noise import CircuitNoise, Readout
+from ..observable.dead_places import DeadPlaces
 from ..observable.modified import ModifiedObservable
 from ..observable.noisy_circuit import NoisyCircuit
 
@@ -27,9 +28,19 @@ class Estimate(NamedTuple):
     unmitigated: float
     readout_only: float
     errors: ValueErrors
+    method: str
+    bond: int = 0
+    settled: bool = True
     unmeasured_weight: float = 0.0
     overhead: float = np.inf
     sees_observable: bool = True
+    dead: DeadPlaces | None = None
+
+    @classmethod
+    def void(cls, unmitigated: float, dead: DeadPlaces, method: str) -> Estimate:
+        """That of a value which depends on dead places."""
+        errors = ValueErrors(model=Error(np.inf))
+        return cls(np.nan, unmitigated, np.nan, errors, method, dead=dead)
 
 
 class Measurements(NamedTuple):
@@ -61,6 +72,12 @@ class Measurements(NamedTuple):
         draws = plan.repeats[point] // copies
         return cls(bases, draws, by_draw, plan.twirled and drawn, flips, patterns)
 
+    def of_basis(self, basis: int) -> tuple[Shots, np.ndarray]:
+        """The shots of one basis, and their patterns."""
+        start, end = self.draws[:basis].sum(), self.draws[: basis + 1].sum()
+        offsets = self.shots.offsets
+        return self.shots.select(slice(start, end)), self.patterns[offsets[start] : offsets[end]]
+
 
 class _Averages(NamedTuple):
     """Each term's mean and number of shots, and the scatter of their weighted sum by basis."""
@@ -79,17 +96,9 @@ def estimate(
     """Estimate each term from all the shots whose basis sees it, and add them up."""
     noise, terms, observable = circuit.noise, modified.terms, modified.observable
     readout = noise.readout
-
-    def baseline(offsets: np.ndarray, scales: np.ndarray) -> float:
-        means = _average(observable, readout._replace(offsets=offsets, scales=scales), data).means
-        return float(observable.coefficients @ means)
-
-    raw = baseline(np.zeros_like(readout.offsets), np.ones_like(readout.scales))
+    raw, corrected = baselines(observable, noise, data)
     if modified.dead is not None:
-        return Estimate(np.nan, raw, np.nan, ValueErrors(model=Error(np.inf)))
-    # As in mthree, the calibration is that of the Z basis, preparation error included.
-    contrast = readout.scales[:, 3] * (1 - 2 * noise.spam.preparation_errors)
-    corrected = baseline(readout.offsets[:, [0, 3, 3, 3]], np.outer(contrast, np.ones(4)))
+        return Estimate.void(raw, modified.dead, modified.method.name)
 
     expected = modified.prediction.means
     expected = np.zeros(len(terms.paulis)) if expected is None else expected
@@ -110,10 +119,40 @@ def estimate(
         unmitigated=raw,
         readout_only=corrected,
         errors=errors,
+        method=modified.method.name,
+        bond=modified.method.size,
+        settled=modified.settled,
         unmeasured_weight=float((modified.missing_norm(seen) / total) ** 2) if total else 0.0,
         overhead=overhead(modified, readout, seen),
         sees_observable=bool(seen[modified.is_own].all()),
     )
+
+
+def baselines(observable: Terms, noise: CircuitNoise, data: Measurements) -> tuple[float, float]:
+    """The raw value, and the value with only the readout undone."""
+    readout = noise.readout
+    raw = readout._replace(offsets=0 * readout.offsets, scales=np.ones_like(readout.scales))
+    # As in mthree, the calibration is that of the Z basis, preparation error included.
+    contrast = readout.scales[:, 3] * (1 - 2 * noise.spam.preparation_errors)
+    offsets = readout.offsets[:, [0, 3, 3, 3]]
+    as_for_z = readout._replace(offsets=offsets, scales=np.outer(contrast, np.ones(4)))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a dead qubit may have no contrast
+        values = [
+            observable.coefficients @ term_means(observable, own, data) for own in (raw, as_for_z)
+        ]
+    return float(values[0]), float(values[1])
+
+
+def term_means(terms: Terms, readout: Readout, data: Measurements) -> np.ndarray:
+    """Each term's mean over all the shots whose basis sees it; 0 if none does."""
+    return _average(terms, readout, data).means
+
+
+def draw_means(terms: Terms, readout: Readout, data: Measurements, basis: int) -> np.ndarray:
+    """The mean of the terms' weighted sum in each draw of one basis, which sees them all."""
+    shots, patterns = data.of_basis(basis)
+    values, _ = _evaluate(terms, data.bases[basis], readout, shots, data.flips, patterns)
+    return np.add.reduceat(values * shots.weights(), shots.offsets[:-1]) / shots.per_setting()
 
 
 def overhead(modified: ModifiedObservable, readout: Readout, measured: np.ndarray) -> float:
@@ -144,15 +183,14 @@ def _average(
     weights = terms.coefficients / np.maximum(counts, 1)
     scatters, lone = {}, []
     for k in np.flatnonzero(covers.any(axis=1)).tolist():
-        cover, start, end = covers[k], ends[k] - data.draws[k], ends[k]
-        shots = data.shots.select(slice(start, end))
-        patterns = data.patterns[data.shots.offsets[start] : data.shots.offsets[end]]
+        cover = covers[k]
+        shots, patterns = data.of_basis(k)
         seen = Terms(terms.paulis[cover], weights[cover])
         values, totals = _evaluate(seen, data.bases[k], readout, shots, data.flips, patterns)
         sums[cover] += totals
         if expected is not None:
             scatters[k] = Scatter.of(values, shots, data.twirled)
-            if data.twirled and end - start == 1:
+            if data.twirled and len(shots) == 1:
                 lone.append((k, totals, expected[cover]))
     for k, totals, others in lone:
         # A lone draw is compared with what the others say of its terms, or else with the model.

@@ -17,7 +17,7 @@ from ..measurement.plan import Plan
 from ..observable.dead_places import describe
 from ..result import BUDGET, TEMResult
 from . import remarks
-from .averages import Measurements, estimate
+from .averages import Estimate, Measurements, estimate
 
 
 def evaluate(
@@ -35,11 +35,7 @@ def evaluate(
     place is NaN with an infinite error. If all are, that is refused unless ``keep_dead`` is set.
     """
     modified = maps.modified(request, plan.twirled, basis)
-    pairs = [(point, k) for point, own in enumerate(modified) for k in own]
-    found = [modified[point][k] for point, k in pairs]
-    dead = [own.dead for own in found if own.dead is not None]
-    if len(dead) == len(found) and not keep_dead:
-        raise TNNoiseError(describe(dead, maps.profile.physical_qubits))
+    found = [own for at_point in modified for own in at_point.values()]
     ends = np.cumsum([repeats.sum() for repeats in plan.repeats], dtype=int)
     misfits = () if maps.profile.report is None else tuple(maps.profile.report.misfits)
 
@@ -50,23 +46,43 @@ def evaluate(
             data = Measurements.of(plan, point, own, drawn=basis is None)
             yield from ((circuit, each, data, misfits) for each in modified[point].values())
 
-    estimates = maps.run("Values", estimate, tasks(), len(pairs))
-    place = {pair: index for index, pair in enumerate(pairs)}
-    wanted = zip(request.point_of.flat, request.observable_of.flat, strict=True)
-    order = np.reshape([place[pair] for pair in wanted], request.point_of.shape)
+    estimates = maps.run("Values", estimate, tasks(), len(found))
+    doubts = remarks.about_maps(maps, found)
+    result = gathered_result(
+        maps, request, plan, shots, estimates, doubts, basis, keep_dead=keep_dead
+    )
+    return result, doubts
 
-    def gather(items: Sequence[object], name: str) -> np.ndarray:
-        return np.asarray(np.array(list(map(attrgetter(name), items)))[order])
 
-    errors = PubErrors([e.errors for e in estimates], [p for p, _ in pairs], order, maps.profile)
+def gathered_result(
+    maps: Maps,
+    request: Request,
+    plan: Plan,
+    shots: Shots,
+    estimates: Sequence[Estimate],
+    doubts: dict[str, str],
+    basis: np.ndarray | None = None,
+    *,
+    keep_dead: bool,
+) -> TEMResult:
+    """From the estimate of each of the request's pairs. What those call for joins ``doubts``."""
+    dead = [own.dead for own in estimates if own.dead is not None]
+    if len(dead) == len(estimates) and not keep_dead:
+        raise TNNoiseError(describe(dead, maps.profile.physical_qubits))
+    order = request.order()
+
+    def gather(name: str) -> np.ndarray:
+        return np.asarray(np.array(list(map(attrgetter(name), estimates)))[order])
+
+    points = [point for point, _ in request.pairs()]
+    errors = PubErrors([own.errors for own in estimates], points, order, maps.profile)
     budget = {part: errors.stds(part) for part in BUDGET}
     constants = request.constants[request.observable_of]
-    doubts = remarks.about_maps(maps, found)
     if dead:
-        count = np.isnan(gather(estimates, "value")).sum()
+        count = np.isnan(gather("value")).sum()
         named = describe(dead, maps.profile.physical_qubits)
         doubts["dead"] = f"{count} of {order.size} values cannot be mitigated, and are NaN. {named}"
-    if not gather(estimates, "sees_observable").all():
+    if not gather("sees_observable").all():
         doubts["unseen"] = remarks.UNSEEN
     elif (budget["unmeasured"] > 2 * np.hypot(budget["shots"], budget["model"]) + 1e-6).any():
         bias = float(budget["unmeasured"].max())
@@ -75,19 +91,22 @@ def evaluate(
         "shots": int(shots.per_setting().sum()),
         "settings": len(shots),
         "twirled": plan.twirled,
-        "evs_unmitigated": np.asarray(gather(estimates, "unmitigated") + constants),
-        "evs_readout_only": np.asarray(gather(estimates, "readout_only") + constants),
+        "evs_unmitigated": np.asarray(gather("unmitigated") + constants),
+        "evs_readout_only": np.asarray(gather("readout_only") + constants),
         "error_budget": budget,
-        "unmeasured_weight": gather(estimates, "unmeasured_weight"),
-        "sampling_overhead": gather(estimates, "overhead"),
-        "method": gather(found, "method.name"),
-        "bond": gather(found, "method.size"),
-        "settled": gather(found, "settled"),
+        "unmeasured_weight": gather("unmeasured_weight"),
+        "sampling_overhead": gather("overhead"),
+        "method": gather("method"),
+        "method_reason": remarks.why_this_method(
+            maps.options, plan, all(own.settled for own in estimates)
+        ),
+        "bond": gather("bond"),
+        "settled": gather("settled"),
         "assembled_layers": maps.plain.num_assembled,
         "notes": [*doubts.values(), *remarks.assumptions(maps.profile)],
     }
     stds = np.asarray(np.sqrt(sum(part**2 for part in budget.values())))
-    evs = np.asarray(gather(estimates, "value") + constants)
+    evs = np.asarray(gather("value") + constants)
     result = TEMResult(DataBin(evs=evs, stds=stds, shape=order.shape), metadata)
     result._errors = errors
-    return result, doubts
+    return result

@@ -44,6 +44,16 @@ def about_maps(maps: Maps, found: Sequence[ModifiedObservable]) -> dict[str, str
     return doubts
 
 
+def why_this_method(options: Options, plan: Plan, settles: bool) -> str:
+    if options.method != "auto":
+        return f'method="{options.method}" was asked for.'
+    if plan.is_amplified:
+        return plan.reason or "The run was planned with amplified noise."
+    if settles:
+        return "The map settles, and takes far fewer shots than amplified noise."
+    return plan.reason or "The map does not settle, but the run was planned for it."
+
+
 def _unsettled(options: Options, limits: Sequence[str]) -> str:
     reached = [limit for limit in limits if limit != "tolerance"]
     within = " and ".join(f"{limit}={getattr(options, limit):g}" for limit in reached)

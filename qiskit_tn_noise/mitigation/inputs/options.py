@@ -10,7 +10,8 @@ import numpy as np
 from ...channels.profile import NoiseProfile
 from ...errors import TNNoiseError, require_executor, require_integer
 
-METHODS = ("auto", "sparse", "mps", "mpo")
+AMPLIFIED = "amplified"
+METHODS = ("auto", "sparse", "mps", "mpo", AMPLIFIED)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +32,8 @@ class Options:
         require_flag("twirl", self.twirl)
         if self.method not in METHODS:
             raise TNNoiseError(f"method must be one of {METHODS}, not {self.method!r}.")
+        if self.method == AMPLIFIED and self.twirl is not None and not self.twirl:
+            raise TNNoiseError('method="amplified" needs a twirl. Leave out twirl=False.')
         require_integer("max_bond", self.max_bond)
         require_integer("max_bases", self.max_bases, 0)
         for name in ("max_memory", "tolerance", "max_overhead", "max_shots"):

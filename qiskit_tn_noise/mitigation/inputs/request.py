@@ -22,6 +22,9 @@ from .observables import PubTypeError, PubValueError, observables_array
 
 ParameterValues: TypeAlias = "ArrayLike | BindingsArrayLike | None"
 
+# The values from all over a PUB that stand for the others.
+_SAMPLED_VALUES = 4
+
 
 class Request(NamedTuple):
     """An array of results, each of which pairs a point with an observable.
@@ -67,6 +70,30 @@ class Request(NamedTuple):
     def at(self, point: int) -> list[int]:
         """The same for one point."""
         return np.unique(self.observable_of[self.point_of == point]).tolist()
+
+    def pairs(self) -> list[tuple[int, int]]:
+        """The point and the observable of each distinct value."""
+        return [(point, k) for point, wanted in enumerate(self.by_point()) for k in wanted]
+
+    def order(self) -> np.ndarray:
+        """For each result, its index among those."""
+        codes = self.point_of * len(self.observables) + self.observable_of
+        return np.asarray(np.unique(codes, return_inverse=True)[1].reshape(codes.shape))
+
+    def sample(self) -> list[tuple[int, int]]:
+        """A few pairs from all over, with the largest observable and the one on most qubits."""
+        points, indices = self.point_of.ravel(), self.observable_of.ravel()
+        norms = np.array([own.norm for own in self.observables])
+        widths = np.array([np.count_nonzero(own.paulis, axis=1).max() for own in self.observables])
+        spread = np.linspace(0, len(points) - 1, _SAMPLED_VALUES).astype(int)
+        chosen = np.r_[spread, norms[indices].argmax(), (norms * widths)[indices].argmax()]
+        return sorted(set(zip(points[chosen].tolist(), indices[chosen].tolist(), strict=True)))
+
+    def alone(self, point: int, observable: int) -> Request:
+        """The request for one value."""
+        first = np.zeros((), dtype=int)
+        own = [self.observables[observable]]
+        return Request(own, self.constants[[observable]], self.points[point], first, first)
 
 
 def coerce_pub(pub: EstimatorPubLike, precision: float | None = None) -> EstimatorPub:

@@ -40,6 +40,12 @@ class PriorNoise(NamedTuple):
     parent: Update | None
     dropped: tuple[str, ...] = ()
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether all of it comes from fits that have ended, and none from a forecast."""
+        is_fitted = self.parent is not None and self.parent.profile is not None
+        return is_fitted and self.num_known == len(self.noise.frozen_layers)
+
 
 @dataclass(frozen=True)
 class Learner:

@@ -1,6 +1,6 @@
 """How many settings of each layer and depth a call needs."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,15 +11,10 @@ from ...fitting.update.budget import needed_shots
 from ...fitting.update.information import information_by_group
 from ...fitting.update.learning_record import LearningRecord
 from ...tomography.design import CALIBRATION_GROUP, CALIBRATION_SET, Group
-from ..budget.model import WIDEST_DENSE_GRADIENT, own_gradient
-from ..inputs.request import Request
 from ..maps import Maps
 from ..measurement.plan import MAX_SHOTS, Plan
-from ..observable.modified import ModifiedObservable
+from ..planner import Sensitivity
 
-# The model's error that is aimed for, over the precision. Shots usually leave less than the
-# precision too, because it is planned for a value of zero.
-_MODEL_SHARE = 0.9
 # Tracking takes this part of what learning would. With rounding it stays below a third.
 _TRACKING_SHARE = 0.3
 # Circuits that need this many times the shots that their layers were learned with get them.
@@ -45,17 +40,14 @@ _FEWEST_TO_LEARN = 12
 _FEWEST_TO_TRACK = 2
 # A profile whose readout errors are all below this was imported without any.
 _NO_ERROR = 1e-9
-# The values of a PUB that stand for all of them.
-_SAMPLED_VALUES = 12
 
 
 class PlannedValues(NamedTuple):
     """A PUB as it is planned for the forecast."""
 
     maps: Maps
-    request: Request
     plan: Plan
-    precision: float
+    sensitivity: Sensitivity
 
 
 class LearningBudget(NamedTuple):
@@ -113,6 +105,23 @@ def budget_for(
     return _in_settings(wanted, () if share == 1 else old, targets)
 
 
+def budgets_of_two_jobs(
+    targets: Sequence[PlannedValues], noise: NoiseProfile, num_known: int, *, tracks: bool
+) -> tuple[LearningBudget, LearningBudget]:
+    """What a first job learns of new layers, and what the second tracks beside the PUBs."""
+    new = set(range(num_known, len(noise.frozen_layers)))
+    needed = _needed(targets, noise, sorted(new | _used_layers(targets)))
+    first = second = LearningBudget({})
+    if new:
+        wanted = {g: shots for g, shots in needed.items() if g.layer in new or not g.depth}
+        first = _in_settings(wanted, (), targets)
+        first = first._replace(binding_shots=first.shots)
+    if tracks:
+        wanted = {group: _TRACKING_SHARE * shots for group, shots in needed.items()}
+        second = _in_settings(wanted, wanted, targets)
+    return first, second
+
+
 def _in_settings(
     wanted: dict[Group, float], tracked: Collection[Group], targets: Sequence[PlannedValues]
 ) -> LearningBudget:
@@ -152,7 +161,7 @@ def _needed(
         for layer in layers
         for depth in (depths if steps else depths[:1])
     } | {CALIBRATION_GROUP: float(_FEWEST_TO_CALIBRATE)}
-    gradients = np.array([row for target in targets for row in _gradients(target)])
+    gradients = np.array([row / aim for *_, (aim, rows) in targets for row in rows()])
     with threadpool_limits(1):
         information = information_by_group(
             noise.parameters, noise.frozen_layers, noise.graph, fewest
@@ -160,41 +169,11 @@ def _needed(
         return needed_shots(noise.parameters, information, gradients, fewest)
 
 
-def _gradients(target: PlannedValues) -> Iterator[np.ndarray]:
-    """Of some values by the parameters, in units of the error that the model may give them.
-
-    They vanish outside an observable's light cone, so the qubits there get no shots of their own.
-    """
-    maps, request, plan, precision = target
-    found = [
-        (point, m)
-        for point, own in enumerate(maps.modified(request, plan.twirled))
-        for m in own.values()
-    ]
-    twirled = plan.twirled or maps.profile.num_qubits > WIDEST_DENSE_GRADIENT
-    circuits = {}
-    for point, modified in (found[k] for k in _sample([m for _, m in found])):
-        if point not in circuits:
-            circuits = {point: maps.circuit(request.points[point], twirled)}
-        yield own_gradient(circuits[point], modified) / (_MODEL_SHARE * precision)
-
-
-def _sample(found: Sequence[ModifiedObservable]) -> list[int]:
-    """The values that the noise changes most, and others from all over the PUB."""
-    losses = [
-        abs(m.own_value) * np.log((m.terms.norm or 1) / (m.observable.norm or 1)) for m in found
-    ]
-    spread = np.linspace(0, len(found) - 1, _SAMPLED_VALUES // 2).astype(int)
-    if len(found) <= _SAMPLED_VALUES:
-        return list(range(len(found)))
-    return np.union1d(np.argsort(losses)[-_SAMPLED_VALUES // 2 :], spread).tolist()
-
-
 def _best_shots(wanted: dict[Group, float], targets: Sequence[PlannedValues]) -> float:
     """The shots that a setting would get if the PUBs could have any number."""
     by_layer = np.bincount([group.layer + 1 for group in wanted], list(wanted.values()))
     sheets = sum(shots * (group.depth + 1) for group, shots in wanted.items())
-    for maps, _, plan, _ in targets:
+    for maps, plan, _ in targets:
         sheets += plan.num_settings * plan.shots * (len(maps.cut.sequence) + 1)
     angles = 3 * targets[0].maps.profile.num_qubits * sheets
     for_angles = min(angles / _MOST_ANGLES, by_layer.sum() / _FEWEST_SETTINGS_IN_ALL)

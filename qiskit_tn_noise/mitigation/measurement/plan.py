@@ -19,6 +19,7 @@ from ...tomography.pulses import twin_phases, with_phases
 from ...tomography.rotations import BASIS_UNITARIES
 from ...transpiler import Template
 from ..observable.circuit_noise import CircuitNoise
+from .amplification import Insertions
 from .bases import Allocation
 
 # The fewest shots that give a draw a variance, and the most that any sampler takes.
@@ -45,6 +46,10 @@ class Plan:
         twins: Whether a draw runs as two settings. Otherwise it is one.
         flips: Patterns ``(patterns, sites)`` that a point's settings take in turn, with 1 where
             a site is flipped just before it is read. None if no site is.
+        error_counts: If the noise is amplified, the errors that each level inserts into a setting.
+            A point then has all its bases once for each level, and runs in :meth:`running_order`.
+        insertions: Those errors, once they are drawn.
+        reason: Why ``"auto"`` took this method, where it had to weigh two.
     """
 
     values: np.ndarray
@@ -54,14 +59,36 @@ class Plan:
     twirled: bool
     twins: bool = False
     flips: np.ndarray | None = None
+    error_counts: tuple[int, ...] = ()
+    insertions: Insertions | None = None
+    reason: str = ""
+
+    @property
+    def is_amplified(self) -> bool:
+        return bool(self.error_counts)
 
     @property
     def num_settings(self) -> int:
         return int(sum(repeats.sum() for repeats in self.repeats))
 
+    def errors_of_settings(self, point: int) -> np.ndarray:
+        """How many errors each setting of a point gets, basis by basis."""
+        by_level = self.repeats[point].reshape(len(self.error_counts), -1).sum(axis=1)
+        return np.repeat(self.error_counts, by_level)
+
+    def running_order(self, point: int) -> np.ndarray:
+        """The levels take turns, so that they meet the same drift even across jobs."""
+        progress = [(np.arange(count) + 0.5) / count for count in self.repeats[point]]
+        return np.argsort(np.concatenate(progress), kind="stable")
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values that survive as a circuit's metadata."""
-        return {
+        optional = {
+            "error_counts": list(self.error_counts),
+            "insertions": self.insertions and self.insertions.to_dict(),
+            "reason": self.reason,
+        }
+        return {name: own for name, own in optional.items() if own} | {
             "shape": list(self.values.shape),
             "values": self.values.ravel().tolist(),
             "bases": [["".join(LETTERS[p] for p in row[::-1]) for row in b] for b in self.bases],
@@ -87,6 +114,9 @@ class Plan:
             bool(fields["twirled"]),
             bool(fields.get("twins")),
             np.array(flips, dtype=np.uint8) if flips else None,
+            tuple(map(int, fields.get("error_counts", ()))),
+            Insertions.from_dict(fields["insertions"]) if "insertions" in fields else None,
+            str(fields.get("reason", "")),
         )
 
 

@@ -42,11 +42,20 @@ _MOST_LOST_TO_SIMULATE = 0.3
 _WIDEST_DENSE_CLIFFORD = 8
 
 
+class NoMapFits(TNNoiseError):
+    """No method that may be used gives a map within its limits."""
+
+
 def modify(
-    circuit: NoisyCircuit, observable: Terms, basis: np.ndarray | None = None
+    circuit: NoisyCircuit,
+    observable: Terms,
+    basis: np.ndarray | None = None,
+    *,
+    is_rough: bool = False,
 ) -> ModifiedObservable:
     """The modified observable. With ``basis``, the list favours the terms that it sees.
 
+    A rough one is not checked by an exact method, even where one applies.
     A value that depends on a dead place is marked, and left to the caller to refuse.
     """
     unchanged = ModifiedObservable(observable, observable, 0.0, RescalingMethod())
@@ -62,7 +71,7 @@ def modify(
         if erasing or blind:
             return replace(unchanged, dead=DeadPlaces(erasing, blind))
         with np.errstate(over="raise", divide="ignore", invalid="ignore"):
-            found = _best_map(circuit, observable, basis)
+            found = _best_map(circuit, observable, basis, is_rough)
             if not found.terms.norm < _HOPELESS_GAIN * observable.norm:
                 return hopeless
     except SingularNoise as error:  # in a tensor network, which has no parts to spare
@@ -75,7 +84,7 @@ def modify(
 
 
 def _best_map(
-    circuit: NoisyCircuit, observable: Terms, basis: np.ndarray | None
+    circuit: NoisyCircuit, observable: Terms, basis: np.ndarray | None, is_rough: bool
 ) -> ModifiedObservable:
     """The first map that settles, or else the one that came nearest."""
     attempts = []
@@ -85,11 +94,11 @@ def _best_map(
             if found.settled:
                 break
     if not attempts:
-        raise TNNoiseError(sparse.why_not(circuit))
+        raise NoMapFits(sparse.why_not(circuit))
     best = min(attempts, key=lambda found: found.truncation.change)
     if isinstance(best.method, DenseMethod):
         return best
-    if (exact := exact_method(circuit)) is None:
+    if is_rough or (exact := exact_method(circuit)) is None:
         return _estimated(circuit, best)
     if best.method != exact:
         best = _checked(circuit, best, exact)

@@ -14,6 +14,7 @@ from ...numerics import dense
 from ...numerics.bricks import Brick, merge, on_each_site
 from ...numerics.graph import Sites
 from ...numerics.light_cone import past_cone
+from ...numerics.pauli import pauli_places
 from ...numerics.pauli_sums import Terms
 from ..observable.assembly import IDLE_SHARE, Recipe
 from ..observable.circuit_noise import slot_bricks
@@ -67,6 +68,11 @@ class _BrickProgram:
         leaning = tilt * np.outer([0, 1, 1, 1], np.ones(4)) * (1 - np.eye(4))
         self.readout = self._add(on_each_site(noise.readout.axes + leaning))
         self.order += self.readout
+
+    @property
+    def noise_bricks(self) -> list[list[int]]:
+        """The indices of those of the preparation, and then of each layer."""
+        return [self._preparation, *self._layers]
 
     def _add(self, bricks: Sequence[Brick]) -> list[int]:
         self.bricks += bricks
@@ -189,6 +195,24 @@ def scrambled_gradient(circuit: NoisyCircuit, terms: Terms, decay: float) -> np.
     weights = terms.coefficients**2 / terms.norm**2
     for index, letters in zip(program.readout, terms.paulis.T, strict=True):
         gradients[index] += np.diag(np.bincount(letters, weights, 4))
+    return program.by_parameters(gradients)
+
+
+def path_gradient(circuit: NoisyCircuit, paulis: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The gradient of the mean logarithm of what the noise leaves of some Pauli paths.
+
+    ``paulis`` are those after the preparation and after each layer, ``(moments, paths, sites)``.
+    """
+    program = _shared_program(circuit)
+    gradients = [np.zeros_like(brick.ptm) for brick in program.bricks]
+    moments = np.array([-1, *circuit.noise.sequence])
+    for layer, indices in enumerate(program.noise_bricks, -1):
+        met = paulis[moments == layer]
+        for index in indices:
+            sites, ptm = program.bricks[index]
+            places = pauli_places(met[:, :, list(sites)]).ravel()
+            visits = np.bincount(places, np.tile(weights, len(met)), len(ptm))
+            gradients[index] = np.diag(visits / ptm.diagonal())
     return program.by_parameters(gradients)
 
 

@@ -5,12 +5,16 @@ plan      CompiledCall -> PlannedCall   bases and shots for the values, and shot
 run       PlannedCall  -> DrawnCall     draw the twirls and settings, store them, and submit
 fit       DrawnCall    -> NoiseProfile  what the shots say of the noise
 analyse   NoiseProfile -> TEMResult     each value with the parts of its error
+
+A call that amplifies noise which it has yet to learn goes through run and fit twice.
 """
 
 from functools import partial
 
 from qiskit.primitives import PrimitiveResult
 
+from ...channels.profile import NoiseProfile
+from ...tomography.data import TomographyData
 from ..job import EstimatorJob
 from ..result import Cost
 from ..resuming.ledger import Ledger
@@ -20,6 +24,7 @@ from .fitting import fit_noise, learning_data
 from .planning import accept, costs_with_warnings, plan_call
 from .reach import has_many_values, least_costs, require_in_reach
 from .running import DrawnCall, draw_call, find_call, submit
+from .second_job import TwoJobs
 from .setup import Setup
 
 
@@ -33,17 +38,31 @@ def run(asked: CallInput, setup: Setup, ledger: Ledger) -> EstimatorJob:
             planned = plan_call(compiled, setup)
             accept(planned, setup)
             call = draw_call(planned, asked, setup, ledger)
-    submit(call, setup)
-    return EstimatorJob(partial(_collect, call, setup), call.run, call.claim, call.give_up)
+        two_jobs = TwoJobs(call, setup) if call.stored.later else None
+    give_up = (two_jobs or call).give_up
+    submit(call, setup, give_up)
+    return EstimatorJob(
+        partial(_collect, call, two_jobs, setup), two_jobs or call.run, call.claim, give_up
+    )
 
 
-def _collect(call: DrawnCall, setup: Setup) -> PrimitiveResult:
+def _collect(call: DrawnCall, two_jobs: TwoJobs | None, setup: Setup) -> PrimitiveResult:
+    noise, data = _fitted(call, setup)
+    earlier_shots = 0
+    if two_jobs is not None and noise is not None:
+        earlier_shots = 0 if data is None else data.num_shots
+        call = two_jobs.second(noise)
+        noise, data = _fitted(call, setup)
+    with shots_attached_to_errors(call):
+        return analyse(call, noise, data, earlier_shots)
+
+
+def _fitted(call: DrawnCall, setup: Setup) -> tuple[NoiseProfile | None, TomographyData | None]:
     call.run.wait(setup.options.progress)
     call.run.raise_failures()
     with shots_attached_to_errors(call):
         data = learning_data(call)
-        noise = fit_noise(call, data, setup)
-        return analyse(call, noise, data)
+        return fit_noise(call, data, setup), data
 
 
 def dry_run(asked: CallInput, setup: Setup) -> list[Cost]:

@@ -14,7 +14,7 @@ from ...runs import Role
 from ...tomography.data import TomographyData
 from ...tomography.shots import Shots
 from ..analysis import remarks
-from ..analysis.evaluation import evaluate
+from ..choosing import evaluate_pub
 from ..compiled import CompiledCircuit
 from ..doubts import Doubts, of_age, warn_of
 from ..inputs.user_results import as_bit_array
@@ -25,9 +25,12 @@ from .running import DrawnCall
 
 
 def analyse(
-    call: DrawnCall, noise: NoiseProfile | None, data: TomographyData | None
+    call: DrawnCall, noise: NoiseProfile | None, data: TomographyData | None, earlier_shots: int = 0
 ) -> PrimitiveResult:
-    """``noise`` is what the call has found, from ``data``; None if it keeps to a given profile."""
+    """``noise`` is what the call has found, from ``data`` and the shots of any first job.
+
+    It is None if the call keeps to a given profile.
+    """
     of_fit = {} if noise is None else {doubt: doubt for doubt in remarks.doubts_of(noise)}
     warn_of([of_fit])
     is_tracked = data is not None and call.stored.design is not None and call.stored.design.tracks
@@ -41,13 +44,13 @@ def analyse(
         was_forecast = noise is not None and noise is not circuit.noise
         if noise is not None and was_forecast:
             circuit = circuit.with_noise(noise, cut.among(noise.frozen_layers))
-        result, found = evaluate(circuit.maps, pub.request, plan, shots, keep_dead=True)
+        result, found = evaluate_pub(circuit, pub.request, plan, shots, keep_dead=True)
         own = _doubts_of_run(call, circuit) | {
             kind: text for kind, text in pub.doubts.items() if kind == "measurements"
         }
         result.metadata["notes"] += own.values()
         result.metadata["circuit_metadata"] = circuit.circuit.metadata
-        result.metadata["learning_shots"] = 0 if data is None else data.num_shots
+        result.metadata["learning_shots"] = earlier_shots + (0 if data is None else data.num_shots)
         result.noise = circuit.noise
         result.samples = _samples(circuit, plan, shots)
         assert pub.goal.precision is not None
@@ -82,7 +85,7 @@ def shots_attached_to_errors(call: DrawnCall) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        pubs = zip(call.compiled.pubs, call.stored.pubs, call.run.shots(Role.CIRCUIT), strict=True)
+        pubs = zip(call.compiled.pubs, call.stored.pubs, call.run.shots(Role.CIRCUIT), strict=False)
         samples = [_samples(pub.circuit, drawn.plan, shots) for pub, drawn, shots in pubs]
         vars(error)["samples"] = samples
         error.add_note("Each PUB's shots are in this error's .samples, for TEM.mitigate().")

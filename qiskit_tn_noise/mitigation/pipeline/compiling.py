@@ -131,7 +131,7 @@ def compile_stored(asked: CallInput, stored: StoredCall, setup: Setup) -> Compil
     prior = setup.learner.prior_of(stored.design) if setup.learner and stored.design else None
     noise = _noise(prior, setup)
     pubs = []
-    for pub, drawn in zip(asked.pubs, stored.pubs, strict=True):
+    for pub, drawn in zip(asked.pubs, (stored.later or stored).pubs, strict=True):
         circuit = setup.compiled(pub.circuit, noise, drawn.cut)
         request = Request.of(pub, noise.physical_qubits)
         pubs.append(_compiled_pub(pub, circuit, request, _doubts_of_profile(setup)))

@@ -8,7 +8,7 @@ from ...errors import TNNoiseError
 from ...execution.cost import JOB_OVERHEAD, wait_seconds
 from ...execution.splitting import MAX_EXECUTIONS, Price
 from ...runs import Limits
-from ..planner import make_plan
+from ..choosing import plan_pub
 from ..result import Cost
 from .compiling import CompiledPub
 
@@ -60,7 +60,7 @@ def _from_a_sample(pub: CompiledPub) -> tuple[float, float]:
         point_of=np.arange(_SAMPLED_VALUES),
         observable_of=request.observable_of.flat[chosen],
     )
-    forecast = make_plan(pub.circuit.maps, sample, pub.goal)
+    forecast = plan_pub(pub.circuit, sample, pub.goal, pub.circuit.conditions.rep_delay)
     per_point = forecast.plan.num_settings * forecast.plan.shots / _SAMPLED_VALUES
     return per_point * len(request.points) / _MARGIN, max(forecast.overhead / _MARGIN, 1.0)
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ from ...execution import Destination
 from ...execution.folder import Folder
 from ...execution.provenance import provenance
 from ...execution.splitting import Workload
-from ...execution.task import gave_nothing
 from ...runs import Item, Role, Run
 from ...runs.design import LayerSet, in_rounds
 from ...tomography.design import settings_by_count
@@ -23,6 +23,8 @@ from ..inputs.options import Options
 from ..inputs.request import Request
 from ..learning.design import UpdateDesign
 from ..learning.history import Update
+from ..learning.learner import PriorNoise
+from ..learning.learning_budget import LearningBudget
 from ..resuming.ledger import Claim, Ledger
 from ..resuming.migration import version_1_call
 from ..resuming.stored_call import DrawnPub, StoredCall, is_measured_later, question
@@ -43,9 +45,10 @@ class CallWork(NamedTuple):
 
     def items(self, backend: BackendV2 | None) -> list[Item]:
         circuits = []
-        for pub, drawn in zip(self.compiled.pubs, self.stored.pubs, strict=True):
+        # A job that only learns has none of the call's PUBs.
+        for pub, drawn in zip(self.compiled.pubs, self.stored.pubs, strict=not self.stored.later):
             if backend is pub.circuit.backend:
-                template = pub.circuit.template
+                template = pub.circuit.template_for(drawn.plan)
             else:  # the call cannot be submitted, and only the width of its results matters
                 template = Template([], pub.circuit.noise.physical_qubits)
             circuits.append(Item(Role.CIRCUIT, template.circuit, drawn.angles, drawn.plan.shots))
@@ -110,7 +113,7 @@ def _resumed(asked: CallInput, claim: Claim, setup: Setup) -> DrawnCall | None:
         stored = claim.ledger.read(claim.number)
         compiled = compile_stored(asked, stored, setup)
         run = _run_of(compiled, stored, claim, setup, is_stored=True)
-        if run.obstacle and gave_nothing(claim.folder, setup.destination.service):
+        if run.obstacle and claim.ledger.gave_nothing(claim.number, setup.destination.service):
             claim.ledger.abandon(claim.number)
             return None
         doubts = [pub.doubts for pub in compiled.pubs]
@@ -158,11 +161,11 @@ def draw_call(planned: PlannedCall, asked: CallInput, setup: Setup, ledger: Ledg
     return _begun(DrawnCall(compiled, stored, claim, run, planned.doubts), setup)
 
 
-def submit(call: DrawnCall, setup: Setup) -> None:
+def submit(call: DrawnCall, setup: Setup, give_up: Callable[[], None]) -> None:
     try:
         call.run.submit(setup.limits)
     except BaseException:
-        call.give_up()
+        give_up()
         call.claim.release()
         raise
 
@@ -170,28 +173,38 @@ def submit(call: DrawnCall, setup: Setup) -> None:
 def _drawn(
     planned: PlannedCall, setup: Setup, origin: dict, rng: np.random.Generator
 ) -> StoredCall:
-    compiled, forecasts, learning = planned
+    compiled, forecasts, learning, learning_first = planned
     pubs = []
     for pub, forecast in zip(compiled.pubs, forecasts, strict=True):
-        angles = pub.circuit.draw_angles(forecast.plan, rng)
-        pubs.append(DrawnPub(pub.circuit.cut.at(pub.request.points), forecast.plan, angles))
+        cut = pub.circuit.cut.at(pub.request.points)
+        if learning_first is None:
+            pubs.append(DrawnPub(cut, *pub.circuit.draw(pub.request, forecast.plan, rng)))
+        else:
+            pubs.append(DrawnPub(cut, forecast.plan, np.empty((0, 0))))
     if not (compiled.prior and setup.learner):
         return StoredCall(pubs)
-    layer_set = LayerSet.of(compiled.prior.noise)
+    design_for = partial(_drawn_design, compiled.prior, setup.learner.tracks, origin, rng)
+    call = StoredCall(pubs, design_for(learning))
+    return call if learning_first is None else StoredCall([], design_for(learning_first), call)
+
+
+def _drawn_design(
+    prior: PriorNoise, tracks: bool, origin: dict, rng: np.random.Generator, budget: LearningBudget
+) -> UpdateDesign:
+    layer_set = LayerSet.of(prior.noise)
     settings = None
-    if learning.counts:
-        settings = settings_by_count(layer_set.layers, layer_set.graph, learning.counts, rng)
+    if budget.counts:
+        settings = settings_by_count(layer_set.layers, layer_set.graph, budget.counts, rng)
         settings = in_rounds(settings, rng, _ROUNDS)
-    design = UpdateDesign(
+    return UpdateDesign(
         layer_set,
         settings,
-        learning.shots,
+        budget.shots,
         origin,
-        binding_shots=learning.binding_shots,
-        tracks=setup.learner.tracks,
-        dropped=compiled.prior.dropped,
+        binding_shots=budget.binding_shots,
+        tracks=tracks,
+        dropped=prior.dropped,
     )
-    return StoredCall(pubs, design)
 
 
 def _run_of(
@@ -225,16 +238,17 @@ def _questions(asked: CallInput, setup: Setup) -> list[str]:
 
 def _is_same_work(planned: PlannedCall, ledger: Ledger, number: int) -> bool:
     """Whether a stored call asked something else, but ran just what this plan would."""
-    compiled, forecasts, _ = planned
+    compiled, forecasts, *_ = planned
     if compiled.prior is not None or not compiled.pubs:
         return False
     if is_measured_later(compiled.pubs[0].circuit.noise, ledger.folder(number)):
         return False  # its shots never met this noise
-    stored, design = ledger.read(number)
+    stored, design, _ = ledger.read(number)
     if design is not None or len(stored) != len(forecasts):
         return False
     return all(
-        ran.plan.to_dict() == forecast.plan.to_dict()
+        not ran.plan.is_amplified  # its errors were drawn for another profile or light cone
+        and ran.plan.to_dict() == forecast.plan.to_dict()
         and ran.cut.equals(pub.circuit.cut.at(pub.request.points))
         for ran, forecast, pub in zip(stored, forecasts, compiled.pubs, strict=True)
     )

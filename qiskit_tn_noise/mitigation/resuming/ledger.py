@@ -15,6 +15,9 @@ from ...execution.service import Service
 from ...execution.task import gave_nothing
 from .stored_call import StoredCall
 
+#: The folder, within a call's, of the job that follows one which only learns.
+SECOND_JOB = "second"
+
 
 class Ledger:
     """Gives each call a number, and each stored call to the one call that repeats it.
@@ -60,6 +63,12 @@ class Ledger:
                 return number
         return None
 
+    def gave_nothing(self, number: int, service: Service | None) -> bool:
+        """Whether no job of a stored call has given shots, or may yet."""
+        folder = self.folder(number)
+        second = [Folder(path) for path in folder.path.glob(SECOND_JOB)]
+        return all(gave_nothing(own, service) for own in (folder, *second))
+
     def abandon(self, number: int) -> None:
         """Never take up a call again, because its repeat was planned anew."""
         self.folder(number).write("abandoned", {})
@@ -79,7 +88,7 @@ class Ledger:
         """
         for number in sorted(self._inherited - self._taken):
             keeps_no_turn = self._header(number).get("threaded") or self._is_abandoned(number)
-            if keeps_no_turn or gave_nothing(self.folder(number), service):
+            if keeps_no_turn or self.gave_nothing(number, service):
                 self._inherited.discard(number)
             else:
                 raise TNNoiseError(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +11,14 @@ from qiskit import QuantumCircuit
 
 from ...archive import Contents
 from ...channels.profile import NoiseProfile
+from ...execution.angles import Angles, TabulatedAngles
 from ...execution.folder import Folder
 from ...layers import Cut
 from ..inputs.request import Request
 from ..learning.design import UpdateDesign
 from ..measurement.plan import Plan
 
-_DESIGN = "lesson"
+_DESIGN, _LATER = "lesson", "later"
 
 
 class DrawnPub(NamedTuple):
@@ -25,39 +26,60 @@ class DrawnPub(NamedTuple):
 
     cut: Cut
     plan: Plan
-    angles: np.ndarray
+    angles: Angles
 
 
 class StoredCall(NamedTuple):
-    """The user's PUBs, and what runs beside them if the estimator learns or tracks the noise."""
+    """The user's PUBs, and what runs beside them if the estimator learns or tracks the noise.
+
+    Attributes:
+        later: If this job only learns, the second one. Its PUBs are planned and not yet drawn.
+    """
 
     pubs: list[DrawnPub]
     design: UpdateDesign | None = None
+    later: StoredCall | None = None
 
     def encode(self) -> Contents:
         fields: dict[str, Any] = {"pubs": []}
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for index, (cut, plan, angles) in enumerate(self.pubs):
             fields["pubs"].append(cut.encode() | {"plan": plan.to_dict()})
-            arrays[f"{index}/points"] = cut.table.points
-            arrays[f"{index}/sheets"] = cut.table.unitaries
-            arrays[f"{index}/angles"] = angles
-        if self.design is not None:
-            fields[_DESIGN], settings = self.design.encode()
-            arrays |= {f"{_DESIGN}/{name}": array for name, array in settings.items()}
+            own = {"points": cut.table.points, "sheets": cut.table.unitaries}
+            if isinstance(angles, TabulatedAngles):
+                own |= _within("angles", vars(angles))
+            else:
+                own["angles"] = angles
+            arrays |= _within(str(index), own)
+        for name, part in ((_DESIGN, self.design), (_LATER, self.later)):
+            if part is not None:
+                fields[name], own = part.encode()
+                arrays |= _within(name, own)
         return fields, arrays
 
     @classmethod
     def decode(cls, fields: dict[str, Any], arrays: dict[str, np.ndarray]) -> StoredCall:
         pubs = []
         for index, entry in enumerate(fields["pubs"]):
-            cut = Cut.decode(entry, arrays[f"{index}/points"], arrays[f"{index}/sheets"])
-            pubs.append(DrawnPub(cut, Plan.from_dict(entry["plan"]), arrays[f"{index}/angles"]))
-        if _DESIGN not in fields:
-            return cls(pubs)
-        prefix = f"{_DESIGN}/"
-        own = {k.removeprefix(prefix): array for k, array in arrays.items() if k.startswith(prefix)}
-        return cls(pubs, UpdateDesign.read(fields[_DESIGN], own))
+            own = _from(str(index), arrays)
+            cut = Cut.decode(entry, own["points"], own["sheets"])
+            angles = own["angles"] if "angles" in own else TabulatedAngles(**_from("angles", own))
+            pubs.append(DrawnPub(cut, Plan.from_dict(entry["plan"]), angles))
+        design = later = None
+        if _DESIGN in fields:
+            design = UpdateDesign.read(fields[_DESIGN], _from(_DESIGN, arrays))
+        if _LATER in fields:
+            later = cls.decode(fields[_LATER], _from(_LATER, arrays))
+        return cls(pubs, design, later)
+
+
+def _within(name: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"{name}/{key}": array for key, array in arrays.items()}
+
+
+def _from(name: str, arrays: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    prefix = f"{name}/"
+    return {key.removeprefix(prefix): own for key, own in arrays.items() if key.startswith(prefix)}
 
 
 def is_measured_later(noise: NoiseProfile, folder: Folder) -> bool | None:
