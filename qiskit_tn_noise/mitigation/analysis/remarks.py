@@ -58,6 +58,7 @@ def _unsettled(options: Options, limits: Sequence[str]) -> str:
     reached = [limit for limit in limits if limit != "tolerance"]
     within = " and ".join(f"{limit}={getattr(options, limit):g}" for limit in reached)
     remedies = [f"raise {' and '.join(reached)}"] * bool(reached)
+    remedies += ["lower tolerance"] * ("tolerance" in limits)
     remedies += ['use method="auto"'] * (options.method != "auto")
     return (
         f"The map did not settle to tolerance={options.tolerance:g}"

@@ -34,6 +34,11 @@ class Error(NamedTuple):
         loadings = np.atleast_1d(responses).astype(np.float32)
         return cls(float(np.linalg.norm(responses)), {source: loadings})
 
+    def at_most(self, std: float) -> Error:
+        if self.std <= std:
+            return self
+        return Error(std, {source: own * std / self.std for source, own in self.loadings.items()})
+
 
 def combined(*errors: Error) -> Error:
     """The sum of errors from different sources."""

@@ -141,8 +141,12 @@ def _checked(
     ideal, unlisted_value = exact.compare(circuit, found)
     error = abs(float(found.terms.coefficients @ means + unlisted_value - ideal))
     truncation = found.truncation._replace(lost=0.0, gain_of_lost=None, known_error=error)
+    if truncation.limit == "tolerance":  # it was in doubt, and now is known
+        truncation = truncation._replace(limit=None)
     if error > 2 * circuit.options.tolerance * found.terms.norm:
         truncation = truncation._replace(limit=truncation.limit or "tolerance")
+    if truncation.limit is not None:  # how the value moved would only blur what is known
+        truncation = truncation._replace(coarser=())
     prediction = found.prediction._replace(means=means, unlisted_value=unlisted_value)
     return replace(found, truncation=truncation, prediction=prediction)
 

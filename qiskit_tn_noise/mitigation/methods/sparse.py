@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
@@ -30,6 +31,8 @@ from .interface import MOST_LOST_TO_SETTLE, Method
 # terms grow three- to tenfold in a step, so the earlier ones cost little beside the last.
 _FIRST_THRESHOLD = 1e-2
 _STEP = 10**0.5
+# The last thresholds that are compared: one change could be small by chance.
+_LEVELS = 3
 # An MPS of bond D takes about as long as this many times D^2 terms.
 _TERMS_PER_SQUARED_BOND = 32
 # Besides the stored ones, a step holds about this many copies of the longest list.
@@ -43,6 +46,7 @@ class _Level(NamedTuple):
 
     terms: SparsePaulis
     factor: float
+    ideal: float
 
 
 @dataclass(frozen=True)
@@ -64,7 +68,7 @@ class SparseMethod(Method):
         best, levels, change = _refine(circuit, observable, int(self.share * most))
         if best is None:
             return None
-        whole, factor = levels[0]
+        whole, factor, _ = levels[0]
         terms = _largest(whole, observable, basis)
         squared = whole.norm**2 + whole.lost - terms.coefficients @ terms.coefficients
         unlisted_norm = float(np.sqrt(max(0.0, squared)))
@@ -79,6 +83,7 @@ class SparseMethod(Method):
             None if change <= circuit.options.tolerance else limit,
             best.lost,
             factor,
+            ideals=tuple(level.ideal for level in levels),
         )
         prediction = Prediction(means, float(unlisted_value), ideal=best.ideal)
         return ModifiedObservable(
@@ -173,41 +178,53 @@ def _refine(
     circuit: NoisyCircuit, observable: Terms, most: int
 ) -> tuple[Backpropagation | None, list[_Level], float]:
     """Lower the threshold. Return the last pass, the last levels from the newest, their change."""
-    steps, options = circuit.sparse_steps, circuit.options
-    own = SparsePaulis.of(observable)
     levels: list[_Level] = []
     best, change = None, np.inf
     for rung in count():
-        threshold = _FIRST_THRESHOLD / _STEP**rung / np.sqrt(len(own.values))
         try:
-            label = f"Map down to {threshold:.0e}"
-            with progress_bar(label, options.progress, total=2 * len(steps), unit="layer") as bar:
-                latest = Backpropagation(steps, observable, threshold, most, bar.update)
-                factor, remainder = latest.modified()
+            latest, level = _pass(circuit, observable, rung, most)
         except TooManyTerms:
             break
-        if not np.isfinite(factor):
-            raise OverflowError
         # The next list would grow as this one did.
         foreseen = 0 if best is None else latest.stored**2 / best.stored
         best = latest
-        levels = [_Level(remainder.plus(own, factor), factor), *levels[:2]]
-        change = _change(levels, own, latest)
-        if change <= options.tolerance or foreseen > SNAPSHOTS * most:
+        levels = [level, *levels[: _LEVELS - 1]]
+        change = _change(levels, observable, latest)
+        if change <= circuit.options.tolerance or foreseen > SNAPSHOTS * most:
             break
+    if best is not None:
+        # Coarser levels are too rough to settle a map, but show its bar how the value moves.
+        with suppress(TooManyTerms):
+            for rung in range(1, 1 + _LEVELS - len(levels)):
+                levels.append(_pass(circuit, observable, -rung, most)[1])
     return best, levels, change
 
 
-def _change(levels: Sequence[_Level], own: SparsePaulis, latest: Backpropagation) -> float:
+def _pass(
+    circuit: NoisyCircuit, observable: Terms, rung: int, most: int
+) -> tuple[Backpropagation, _Level]:
+    """Back and forth at a threshold that is ``rung`` steps below the first."""
+    steps, own = circuit.sparse_steps, SparsePaulis.of(observable)
+    threshold = _FIRST_THRESHOLD / _STEP**rung / np.sqrt(len(own.values))
+    label = f"Map down to {threshold:.0e}"
+    with progress_bar(label, circuit.options.progress, total=2 * len(steps), unit="layer") as bar:
+        found = Backpropagation(steps, observable, threshold, most, bar.update)
+        factor, remainder = found.modified()
+    if not np.isfinite(factor):
+        raise OverflowError
+    return found, _Level(remainder.plus(own, factor), factor, found.ideal)
+
+
+def _change(levels: Sequence[_Level], observable: Terms, latest: Backpropagation) -> float:
     """The truncation error of the value that the largest terms give, relative to their norm."""
-    if len(levels) < 3:
+    if len(levels) < _LEVELS:
         return np.inf
     newest = levels[0].terms
-    words = newest.words[np.argsort(-np.abs(newest.values))[: len(own.values) + 16]]
+    words = newest.words[np.argsort(-np.abs(newest.values))[: len(observable.paulis) + 16]]
     coefficients = np.array([level.terms.coefficients(words) for level in levels])
     changes = np.linalg.norm(np.diff(coefficients, axis=0), axis=1) / newest.norm
     # An error in a coefficient shows only as far as its term has a value.
-    signal = np.clip(abs(latest.ideal) / own.norm + latest.lost, 0.25, 1)
+    signal = np.clip(abs(latest.ideal) / observable.norm + latest.lost, 0.25, 1)
     return max(signal * extrapolated(changes.tolist()), latest.lost - MOST_LOST_TO_SETTLE)
 
 

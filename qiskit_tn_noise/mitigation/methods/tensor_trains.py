@@ -42,6 +42,7 @@ class TensorTrainMethod(Method):
     ) -> ModifiedObservable | None:
         options = circuit.options
         trains: list[MPS] = []  # the last three, from the newest
+        losses = []
         for bond in self._bonds(circuit):
             with progress_bar(f"Map at bond {bond}", options.progress, unit="sheet") as bar:
                 result = self.contract(circuit, observable, bond, bar.update)
@@ -49,6 +50,7 @@ class TensorTrainMethod(Method):
                 trains = []
                 continue
             train, ideal = result
+            losses.append(train.lost)
             trains = [train, *trains[:2]] if train.lost else [train]
             change = _change(observable, trains) if train.lost else 0.0
             change = max(change, train.lost - MOST_LOST_TO_SETTLE)
@@ -61,7 +63,12 @@ class TensorTrainMethod(Method):
         if not change <= options.tolerance:
             limit = "max_bond" if bond == options.max_bond else "max_memory"
             truncation = truncation._replace(limit=limit)
+        truncation = self.reviewed(truncation, losses, options.tolerance)
         return replace(found, truncation=truncation, prediction=Prediction(ideal=ideal))
+
+    def reviewed(self, truncation: Truncation, losses: list[float], tolerance: float) -> Truncation:
+        """With what the losses at all bonds, from the smallest, say about the last."""
+        return truncation
 
     def _bonds(self, circuit: NoisyCircuit) -> list[int]:
         """Bonds that double up to the largest that the options allow."""

@@ -28,6 +28,8 @@ class Truncation(NamedTuple):
         lost: The share of the squared norm that was dropped.
         gain_of_lost: The factor by which the lost terms were amplified; None if they are missing.
         gain_bound: For a map that did not settle, the gain that the whole light cone would need.
+        ideals: For a list, the ideal value that it gave at the last size and at those before it.
+        unresolved: For an MPO that did not settle, how much of its loss at a small bond is left.
         known_error: An error of the value that was found in another way.
     """
 
@@ -37,6 +39,8 @@ class Truncation(NamedTuple):
     lost: float = 0.0
     gain_of_lost: float | None = None
     gain_bound: float | None = None
+    ideals: tuple[float, ...] = ()
+    unresolved: float = 0.0
     known_error: float = 0.0
 
 
