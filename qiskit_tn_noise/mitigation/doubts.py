@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Qubit
 
 from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseWarning
 from ..execution.conditions import has_timed_delay
+from ..transpiler.shielding import unshielded_measurements
 from .analysis.remarks import BAD_FIT
 from .compiled import CompiledCircuit
 from .inputs.request import Request
@@ -71,19 +71,7 @@ def of_measurements(
 def _measured_in_reach_of_a_transpiler(circuit: QuantumCircuit) -> set[int]:
     if not circuit.num_clbits or not _looks_transpiled(circuit):
         return set()
-    # ``measure_all`` and ``measure_active`` add a barrier, which no pass crosses. A barrier of the
-    # user's proves nothing: the gates after it may be the ones that are gone.
-    own_registers = [own for own in circuit.cregs if own.name.startswith("meas")]
-    shielded_bits = {bit for register in own_registers for bit in register}
-    last_name: dict[Qubit, str] = {}
-    measured = set()
-    for item in circuit.data:
-        if item.name == "measure":
-            if item.clbits[0] not in shielded_bits or last_name.get(item.qubits[0]) != "barrier":
-                measured.add(circuit.find_bit(item.qubits[0]).index)
-        elif item.name != "delay":
-            last_name.update(dict.fromkeys(item.qubits, item.name))
-    return measured
+    return {circuit.find_bit(qubit).index for qubit, _ in unshielded_measurements(circuit)}
 
 
 def _looks_transpiled(circuit: QuantumCircuit) -> bool:

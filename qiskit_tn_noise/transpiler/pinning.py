@@ -14,6 +14,7 @@ from ..layers.definitions import MAX_CIRCUIT_EXPANSION, check_expansion
 from .cutting import cut_flat
 from .finding import read_on_sites
 from .native import Device
+from .shielding import mark_unshielded
 
 
 class PinLayers(TransformationPass):
@@ -57,6 +58,7 @@ class PinLayers(TransformationPass):
                 pinned.barrier(chain)
         if cut.measurements:
             pinned.barrier(chain)
+            mark_unshielded(pinned, circuit)
             pinned.measure(list(cut.measurements.values()), list(cut.measurements))
         return circuit_to_dag(pinned)
 
