@@ -11,7 +11,7 @@ from ...numerics.bricks import Brick
 from ...numerics.light_cone import LightCone
 from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
-from ..solver.layout import families, spam_indices
+from ..solver.layout import ANGLES, families, spam_indices
 from ..solver.newton import Slope
 from ..solver.sparse_matrix import Block
 from .input_states import input_states
@@ -137,7 +137,7 @@ class ShallowLikelihood:
             blocks.append(Block(columns, fisher))
         if refresh:
             self._blocks = blocks
-        shares = self.damping * np.isin(families(parameters), ("rotation", "zz", "coupling"))
+        shares = self.damping * np.isin(families(parameters), ANGLES)
         damped = [
             Block(at, block + np.diag(shares[at] * block.diagonal())) for at, block in self._blocks
         ]

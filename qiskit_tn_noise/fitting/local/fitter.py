@@ -15,7 +15,7 @@ from ..diagnostics.held_out import FOLDS
 from ..diagnostics.local_checks import check_calibration, check_convergence
 from ..diagnostics.shot_order import check_shot_order
 from ..likelihood.detectors import DetectorLikelihood
-from ..solver.layout import on_idle_sites, with_terms
+from ..solver.layout import ANGLES, families, on_idle_sites, with_terms
 from ..solver.newton import ROUGH, Likelihood, descend, moved, newton_step, total_slope
 from ..solver.priors import (
     COVARIANCE_RANK,
@@ -31,6 +31,9 @@ from .dead_parts import DeadParts
 
 # How often terms that the data asks for may join the model.
 _ROUNDS_OF_TERMS = 3
+# In radians. The likelihood is far from quadratic in an angle that the data hardly fixes, such as
+# one that another undoes. So the step that leaves out a fold trusts it no further than this.
+_TRUSTED_ANGLE = 0.02
 
 
 class LocalModel(Protocol):
@@ -128,7 +131,9 @@ class Fitter:
     @cached_property
     def without_folds(self) -> list[Parameters]:
         """For each fold, the parameters one Newton step toward the fit of the other folds."""
-        fisher = self._fisher * (1 - 1 / FOLDS)
+        is_angle = np.isin(families(self.parameters), ANGLES)
+        damping = is_angle * np.maximum(1 / _TRUSTED_ANGLE**2 - 1 / self._prior.variances, 0)
+        fisher = (self._fisher * (1 - 1 / FOLDS)).plus_diagonal(damping)
         by_layer = self._model.fold_gradients(self.parameters)
         results = []
         for fold in range(FOLDS):

@@ -12,7 +12,9 @@ from ...channels.spam import SPAM
 from ...layers import Layer
 from ...numerics.graph import Graph, Sites
 
-_SIGNED = ("rotation", "zz", "coupling", "tilt", "drift")
+#: The families of a layer's coherent terms.
+ANGLES = ("rotation", "zz", "coupling")
+_SIGNED = (*ANGLES, "tilt", "drift")
 # Starting above zero gives every outcome some probability.
 _START = {"pauli": 5e-4, "flip": 0.02}
 
