@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from .fitting.api import fit
     from .mitigation.budget.covariance import covariance
     from .mitigation.estimator import TEMEstimator
+    from .mitigation.result_files import load_result, save_result
     from .mitigation.tem import TEM
     from .tomography.data import TomographyData
     from .transpiler.pinning import PinLayers
@@ -40,6 +41,8 @@ __all__ = [
     "covariance",
     "fit",
     "learn_noise",
+    "load_result",
+    "save_result",
     "transpile_to_chain",
 ]
 
@@ -61,6 +64,8 @@ _HOMES = {
     "covariance": "mitigation.budget.covariance",
     "fit": "fitting.api",
     "learn_noise": "experiment.learn",
+    "load_result": "mitigation.result_files",
+    "save_result": "mitigation.result_files",
     "transpile_to_chain": "transpiler.placement",
 }
 _MODULES = ("io", "plotting", "simulation")

@@ -148,8 +148,8 @@ class Conditions:
             if then != now:
                 raise TNNoiseError(
                     f"The noise was measured with the sampler's {path}={then!r}, and is not the "
-                    f"same with {now!r}. Set sampler.options.{path} = {then!r}, or learn the "
-                    "noise with this sampler."
+                    f"same with {now!r}. Set options.{path} = {then!r} on the sampler or "
+                    "estimator, or learn the noise with this value."
                 )
 
     def check_sampler(self, sampler: BaseSamplerV2 | None, backend: BackendV2 | None) -> None:

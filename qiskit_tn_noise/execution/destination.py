@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Mapping
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from qiskit.primitives import BaseEstimatorV2, BaseSamplerV2, StatevectorSampler
@@ -53,7 +56,7 @@ class FetchOnly:
         "such as service.backend(name)."
     )
 
-    def __init__(self, service: QiskitRuntimeService) -> None:
+    def __init__(self, service: QiskitRuntimeService | None) -> None:
         self._service = service
 
 
@@ -92,6 +95,39 @@ def resolve(
         # An integer seed would give every setting the same random numbers.
         sampler = StatevectorSampler(seed=np.random.default_rng(sampler.seed))
     return Destination(backend, sampler)
+
+
+def with_options(destination: Destination, options: Mapping[str, Any]) -> Destination:
+    """With a copy of a Runtime sampler that has these options, which are given by their paths.
+
+    The original stays as it is, for its owner and for calls that have yet to submit a job.
+    A simulator has no use for tags, time limits or a wait between shots.
+    """
+    backend, sampler = destination
+    if not options or destination.service is None or isinstance(sampler, FetchOnly):
+        return destination
+    if not any(is_runtime(sampler, name) for name in ("Sampler", "SamplerV2")):
+        raise TNNoiseError(
+            f"The options {', '.join(options)} cannot be passed to a {type(sampler).__name__}. "
+            "Set them on the Runtime sampler that it holds."
+        )
+    lowest, highest = getattr(backend, "rep_delay_range", None) or (0, np.inf)
+    if not lowest <= options.get(REP_DELAY, lowest) <= highest:
+        raise TNNoiseError(
+            f"options.{REP_DELAY} must be from {lowest:g} to {highest:g} seconds on this backend, "
+            f"not {options[REP_DELAY]!r}."
+        )
+    twin = copy.copy(sampler)
+    for name in vars(twin).keys() & {"options", "_options"}:
+        vars(twin)[name] = copy.deepcopy(vars(twin)[name])
+    for path, value in options.items():
+        # The limit's place in the environment is deprecated.
+        *groups, name = path.replace("environment.max_", "max_").split(".")
+        try:
+            setattr(reduce(getattr, ["options", *groups], twin), name, value)
+        except (AttributeError, ValueError) as error:
+            raise TNNoiseError(f"The sampler does not take {path}={value!r}: {error}") from error
+    return Destination(backend, twin)
 
 
 def _check_sampler(sampler: BaseSamplerV2, backend: BackendV2 | None) -> None:

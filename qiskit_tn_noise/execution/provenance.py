@@ -42,6 +42,10 @@ def now() -> str:
     return datetime.now(UTC).isoformat()
 
 
+def versions() -> dict[str, str]:
+    return {package: _version(package) for package in PACKAGES}
+
+
 def provenance(
     layers: Sequence[Layer],
     physical_qubits: Sequence[int],
@@ -53,7 +57,7 @@ def provenance(
         "backend": backend_name(backend),
         "calibration": calibration_now(refreshed(device_of(sampler, backend)), physical_qubits),
         "time": now(),
-        "versions": {package: _version(package) for package in PACKAGES},
+        "versions": versions(),
         **record_conditions(layers, physical_qubits, backend, sampler),
     }
 

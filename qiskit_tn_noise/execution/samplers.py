@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import sys
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -52,6 +53,12 @@ def backend_of(mode: Mode) -> BackendV2 | None:
                 "later. To fetch the jobs of a run folder, give the service as the backend."
             ) from error
     return backend
+
+
+def open_session() -> Session | None:
+    """The batch or session of an enclosing ``with``, which Runtime's primitives default to."""
+    module = sys.modules.get("qiskit_ibm_runtime.utils.default_session")
+    return None if module is None else module.get_cm_session()
 
 
 def refreshed(backend: BackendV2 | None) -> BackendV2 | None:

@@ -91,6 +91,12 @@ class CompiledCircuit:
         """The same circuit under another profile, with a cut whose ``known`` points into that."""
         return CompiledCircuit(self.circuit, noise, self.backend, self.options, self.executor, cut)
 
+    def adopt_maps(self, other: CompiledCircuit) -> None:
+        """Take over what was computed for an equal cut, with equal noise and options."""
+        self.maps = other.maps
+        if "amplifier" in vars(other):
+            self.amplifier = other.amplifier
+
     @cached_property
     def template(self) -> Template:
         """The parameterized circuit that runs."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import pickle
 import threading
+import uuid
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Future
 from typing import Any
@@ -13,7 +14,9 @@ from qiskit.primitives import PrimitiveJob, PrimitiveResult
 from qiskit.providers import JobStatus
 
 from ..errors import TNNoiseError
+from ..execution import usage
 from ..execution.background import Background, wait_limit
+from ..execution.task import Task
 from ..runs.run import Jobs, interruptible
 from .resuming.ledger import Claim
 
@@ -45,7 +48,16 @@ class EstimatorJob(PrimitiveJob):
         self._claim = claim
         self._give_up = give_up
         self._lock = threading.RLock()
+        if run.service is not None and (ids := self.job_ids()):
+            self._job_id = ids[0]  # so that the id which a script prints is found on the service
         self._submit()
+
+    @classmethod
+    def failed(cls, error: TNNoiseError) -> EstimatorJob:
+        """The job of a call that could not be started."""
+        job = cls.__new__(cls)
+        job.__setstate__({"_job_id": str(uuid.uuid4()), "_error": error})
+        return job
 
     def _submit(self) -> None:
         assert self._run is not None
@@ -120,6 +132,32 @@ class EstimatorJob(PrimitiveJob):
                 self._fail(self._future, self._cancellation())
         return self.cancelled()
 
+    def job_ids(self) -> list[str]:
+        """The ids of the sampler's jobs so far. A second job has none until the first is fitted."""
+        if self._run is None:
+            return list(self._job_ids)
+        return [task.job_id for task in self._run.tasks if task.exists]
+
+    def usage(self, partial: bool = False, resource_units: bool = False) -> float:
+        """The seconds that the service has charged for all the jobs; 0 on a simulator.
+
+        The arguments are Runtime's. Without ``partial``, a job counts once its charge is final.
+        """
+        given = {"partial": partial, "resource_units": resource_units}
+        return usage.total_usage(self._tasks(), {name: True for name in given if given[name]})
+
+    def metrics(self) -> dict[str, Any]:
+        """Runtime's ``timestamps`` and ``usage`` over all the jobs, and each one's in ``jobs``."""
+        return usage.joined_metrics(self._tasks())
+
+    def _tasks(self) -> list[Task]:
+        if self._run is None and self._was_remote:
+            raise TNNoiseError(
+                "A job that was pickled or copied has no connection. Ask the original, or "
+                f"service.job(id) for each of {self._job_ids}."
+            )
+        return [] if self._run is None else self._run.tasks
+
     def __copy__(self) -> EstimatorJob:
         return self  # a second handle would have to follow this one in every way
 
@@ -133,16 +171,21 @@ class EstimatorJob(PrimitiveJob):
     def __getstate__(self) -> dict[str, Any]:
         """The outcome, for which this waits as Qiskit's jobs do."""
         future = self._future
-        if (error := future.exception()) is None:
-            return {"_job_id": self._job_id, "_result": future.result()}
+        error = future.exception()
+        is_remote = self._was_remote if self._run is None else self._run.service is not None
+        state = {"_job_id": self._job_id, "_job_ids": self.job_ids(), "_was_remote": is_remote}
+        if error is None:
+            return state | {"_result": future.result()}
         try:
             pickle.loads(pickle.dumps(error))
         except Exception:
             error = TNNoiseError(f"{type(error).__name__}: {error}")
-        return {"_job_id": self._job_id, "_error": error}
+        return state | {"_error": error}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._job_id = state["_job_id"]
+        self._job_ids: list[str] = state.get("_job_ids", [])
+        self._was_remote: bool = state.get("_was_remote", False)
         self._run = None
         self._future = Future()
         if "_error" in state:

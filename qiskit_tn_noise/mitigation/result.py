@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 BUDGET = ("shots", "model", "truncation", "unmeasured")
 MAX_ROWS = 20
+MAX_LISTED_GATES = 8
 
 
 class TEMResult(PubResult):
@@ -31,6 +33,8 @@ class TEMResult(PubResult):
     samples: SamplerPubResult | None = None
     noise: NoiseProfile | None = None
     _errors: PubErrors | None = None
+    # In a result that was loaded: the covariance matrix of its file, and its own rows.
+    _covariance: tuple[np.ndarray, np.ndarray] | None = None
 
     def __getstate__(self) -> tuple[dict[str, object], dict[str, object]]:
         # What covariances are found from holds every shot, and the profile.
@@ -92,6 +96,9 @@ class Cost:
         method_reason: Why it would be that one.
         jobs: Those of the whole call.
         learns_first: Whether one of those learns the noise before the others can be submitted.
+        error_budget: The parts of ``error``, by their names in a result; None if not known.
+        layers_to_learn: The layers that the whole call learns for the first time, each as the
+            pairs of physical qubits that have a gate.
     """
 
     shots: int
@@ -108,6 +115,8 @@ class Cost:
     method_reason: str = ""
     jobs: int = 1
     learns_first: bool = False
+    error_budget: Mapping[str, float] | None = field(default=None, hash=False)
+    layers_to_learn: tuple[tuple[tuple[int, ...], ...], ...] = ()
 
     def _table(self) -> Table:
         rows = [("of them for the noise", f"{self.learning_shots:,}")] * bool(self.learning_shots)
@@ -115,14 +124,77 @@ class Cost:
             ("settings", f"{self.settings:,}" + (", twirled" if self.twirled else "")),
             ("device time", f"{self.device_seconds:,.1f} s"),
             ("jobs", f"{self.jobs:,}" + ", and the first only learns" * self.learns_first),
+            ("layers to learn", str(len(self.layers_to_learn))),
             ("method", self.method),
             ("error bar", f"{self.error:.2g}"),
+            *((f"  {part}", f"{size:.2g}") for part, size in (self.error_budget or {}).items()),
             ("sampling overhead", f"{self.sampling_overhead:.3g}"),
             ("memory", f"{-(-self.memory_bytes // 10**6):,} MB"),
-            ("unmeasured terms", f"{self.unmeasured:.2g}"),
         ]
         notes = [self.refusal] if self.refusal else [self.method_reason, WALL_CLOCK]
-        return Table("Predicted cost", ("shots", f"{self.shots:,}"), rows, notes)
+        header = ("shots", f"{self.shots:,}")
+        return Table("Predicted cost", header, rows, [*self._layer_notes(), *notes])
+
+    def _layer_notes(self) -> Iterator[str]:
+        for pairs in self.layers_to_learn:
+            listed = " ".join("-".join(map(str, pair)) for pair in pairs[:MAX_LISTED_GATES])
+            more = f" and {len(pairs) - MAX_LISTED_GATES} more" * (len(pairs) > MAX_LISTED_GATES)
+            yield f"To learn: a layer with {f'gates on {listed}{more}' if pairs else 'no pairs'}."
+
+    def __repr__(self) -> str:
+        return repr(self._table())
+
+    def _repr_html_(self) -> str:
+        return self._table()._repr_html_()
+
+
+class Costs(list[Cost]):
+    """The cost of each PUB of a call. It prints them in one table, with their total."""
+
+    @property
+    def total(self) -> Cost:
+        """The whole call's shots and time, with the largest error, overhead and memory."""
+        if not self:
+            return Cost(0, 0, 0.0, 1.0, 0, False, 0.0, None, jobs=0)
+        methods = {name for cost in self for name in cost.method.split(", ")}
+        return replace(
+            max(self, key=lambda cost: cost.error),
+            shots=sum(cost.shots for cost in self),
+            settings=sum(cost.settings for cost in self),
+            device_seconds=sum(cost.device_seconds for cost in self),
+            learning_shots=sum(cost.learning_shots for cost in self),
+            sampling_overhead=max(cost.sampling_overhead for cost in self),
+            memory_bytes=max(cost.memory_bytes for cost in self),
+            twirled=any(cost.twirled for cost in self),
+            unmeasured=max(cost.unmeasured for cost in self),
+            refusal=next((cost.refusal for cost in self if cost.refusal), None),
+            method=", ".join(sorted(methods)),
+        )
+
+    def _table(self) -> Table:
+        total = self.total
+        if len(self) <= 1:
+            return total._table()
+        parts = list(dict.fromkeys(part for cost in self for part in cost.error_budget or ()))
+
+        def row(name: object, cost: Cost) -> list[str]:
+            sizes = [cost.error, *((cost.error_budget or {}).get(part, 0.0) for part in parts)]
+            counts = [
+                f"{cost.shots:,}",
+                f"{cost.learning_shots:,}",
+                f"{cost.device_seconds:,.1f} s",
+            ]
+            return [str(name), *counts, cost.method, *(f"{size:.2g}" for size in sizes)]
+
+        header = ["PUB", "shots", "for the noise", "device time", "method", "error bar"]
+        header += [f"from {part}" for part in parts]
+        rows = [*(row(*pair) for pair in enumerate(self[:MAX_ROWS])), row("all", total)]
+        notes = [f"The first {MAX_ROWS} of {len(self)} PUBs are shown."] * (len(self) > MAX_ROWS)
+        notes += [*total._layer_notes(), total.refusal or WALL_CLOCK]
+        title = f"Predicted cost of the call ({total.jobs:,} job{'s' * (total.jobs != 1)}"
+        return Table(
+            title + ", and the first only learns" * total.learns_first + ")", header, rows, notes
+        )
 
     def __repr__(self) -> str:
         return repr(self._table())

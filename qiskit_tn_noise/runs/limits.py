@@ -43,8 +43,8 @@ class Limits(NamedTuple):
         needs = f"The call would take {about} {price.seconds:,.1f} s on the device"
         if self.max_device_seconds is not None and price.seconds > self.max_device_seconds:
             return (
-                f"{needs}, above max_device_seconds={self.max_device_seconds:g}. {self.shorten}, "
-                "or raise max_device_seconds."
+                f"{needs}, above {self.own_limit}={self.max_device_seconds:g}. {self.shorten}, "
+                f"or raise {self.own_limit}."
             )
         if (service := self.destination.service) is None:
             return None

@@ -37,6 +37,9 @@ class Jobs(Protocol):
     service: Service | None
 
     @property
+    def tasks(self) -> list[Task]: ...
+
+    @property
     def outstanding(self) -> bool: ...
 
     @property

@@ -10,7 +10,9 @@ from .reading import FlatCircuit
 
 
 def has_decoupling(flat: FlatCircuit) -> bool:
-    """Whether a scheduler put pulses between the delays of some qubit."""
+    """Whether a scheduler put pulses between the delays of some qubit, or the user wants some."""
+    if flat.wants_decoupling:
+        return True
     recent: dict[int, list[str]] = {}
     for operation, qubits in flat.operations if flat.scheduled else ():
         for qubit in qubits:

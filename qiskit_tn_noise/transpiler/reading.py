@@ -30,6 +30,7 @@ class FlatCircuit:
         scheduled: Whether the delays are a scheduler's padding.
         resets: Qubits that are reset while they are still in 0. Those resets are left out.
         parameters: The unbound parameters, in the circuit's order.
+        wants_decoupling: Whether an option asks for pulses on idle qubits, which it need not have.
     """
 
     operations: list[Placed]
@@ -39,6 +40,7 @@ class FlatCircuit:
     scheduled: bool
     resets: set[int]
     parameters: tuple[Parameter, ...]
+    wants_decoupling: bool = False
 
     @property
     def pairs(self) -> set[tuple[int, int]]:

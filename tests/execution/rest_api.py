@@ -74,6 +74,11 @@ class Job:
         return self.payload.get("tags", [])
 
     @property
+    def charge(self):
+        """Made-up seconds, which differ from job to job."""
+        return 3 + int(self.id.removeprefix("job"))
+
+    @property
     def program(self):
         params = ParamsModel.model_validate_json(json.dumps(self.payload["params"]))
         return quantum_program_from_2_0(params)[0]
@@ -298,7 +303,12 @@ class Api:
             case ["metrics"]:
                 # Jobs that start together do so in the order of their numbers.
                 seconds = job.starts + self.jobs.index(job) / 1000
-                return 200, {"timestamps": {"running": self.time_at(seconds).isoformat()}}
+                timestamps = {"running": self.time_at(seconds).isoformat()}
+                usage = {"status": "pending", "qpu_charge_time_seconds": 0}
+                if self.status(job) != "Queued":
+                    timestamps["finished"] = self.time_at(seconds + job.charge).isoformat()
+                    usage = {"status": "complete", "qpu_charge_time_seconds": job.charge}
+                return 200, {"timestamps": timestamps, "usage": usage}
             case ["results"]:
                 job.downloads += 1
                 is_gone = job.fate != "Completed" or (is_private and job.downloads > 1)

@@ -103,13 +103,24 @@ def covariance(result: PrimitiveResult | PubResult) -> np.ndarray:
                 "covariance takes the result of one call of TEMEstimator or of TEM.mitigate, or "
                 f"one PUB's, and not a {type(own).__name__}."
             )
+        if own._covariance is not None:
+            return _as_saved(results)
         if own._errors is None:
             raise TNNoiseError(
-                "A result that was pickled or copied has left its correlations behind. Call "
-                "covariance on the original, or mitigate its .samples again with TEM."
+                "A result that was pickled or copied, or saved with very many values, has left its "
+                "correlations behind. Call covariance on the original, or mitigate its .samples "
+                "again with TEM."
             )
         pubs.append(own._errors)
     return covariance_of(pubs) if pubs else np.zeros((0, 0))
+
+
+def _as_saved(results: Sequence[TEMResult]) -> np.ndarray:
+    saved = [own._covariance for own in results if getattr(own, "_covariance", None) is not None]
+    matrices, rows = zip(*saved, strict=True)
+    if len(saved) < len(results) or any(own is not matrices[0] for own in matrices):
+        raise TNNoiseError("These results were not saved together, so their covariance is unknown.")
+    return matrices[0][np.ix_(np.concatenate(rows), np.concatenate(rows))]
 
 
 def covariance_of(pubs: Sequence[PubErrors], parts: Sequence[str] = BUDGET) -> np.ndarray:

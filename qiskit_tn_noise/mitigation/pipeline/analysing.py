@@ -53,10 +53,11 @@ def analyse(
         result.metadata["learning_shots"] = earlier_shots + (0 if data is None else data.num_shots)
         result.noise = circuit.noise
         result.samples = _samples(circuit, plan, shots)
-        assert pub.goal.precision is not None
-        missed = remarks.add_precision(result, pub.goal.precision, was_forecast)
-        if missed and was_forecast:
-            found["precision"] = missed
+        if pub.goal.precision is None:  # shots were asked for, so there is nothing to miss
+            reached = float(result.metadata["error_budget"]["shots"].max())
+            result.metadata.update({"target_precision": reached, "precision_ratio": 1.0})
+        elif missed := remarks.add_precision(result, pub.goal.precision, was_forecast):
+            found |= {"precision": missed} if was_forecast else {}
         if is_tracked:
             remarks.add_drift(result, circuit.noise.metadata.get(CHANGES, []))
         results.append(result)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Real
 from operator import is_not
 from typing import NamedTuple
@@ -24,6 +25,9 @@ from .. import doubts
 from ..compiled import CompiledCircuit
 from ..inputs.request import PubTypeError, PubValueError, Request, bind_layer_parameters, coerce_pub
 from ..learning.learner import PriorNoise
+from ..measurement.bases import allocate
+from ..methods.rescaling import RescalingMethod
+from ..observable.modified import ModifiedObservable
 from ..planner import Goal
 from ..resuming.stored_call import StoredCall
 from .setup import Setup
@@ -35,10 +39,16 @@ _MOST_SHOTS = 1e18
 
 
 class CallInput(NamedTuple):
-    """A call's checked PUBs, and whether their values set the angles of any two-qubit gates."""
+    """A call's checked PUBs.
+
+    Attributes:
+        tunes_layers: Whether their values set the angles of any two-qubit gates.
+        shots_per_basis: What takes the place of a precision, in the PUBs that have none.
+    """
 
     pubs: list[EstimatorPub]
     tunes_layers: bool
+    shots_per_basis: int | None = None
 
 
 class CompiledPub(NamedTuple):
@@ -85,14 +95,16 @@ def goal_of(precision: float | None, shots: int | None = None) -> Goal:
     return Goal(float(precision))
 
 
-def read_pubs(pubs: Iterable[EstimatorPubLike], precision: float | None) -> CallInput:
+def read_pubs(
+    pubs: Iterable[EstimatorPubLike], precision: float | None, shots_per_basis: int | None = None
+) -> CallInput:
     if isinstance(pubs, QuantumCircuit) or not isinstance(pubs, Iterable):
         raise PubValueError("Expected a list of PUBs, such as [(circuit, observable)].")
     coerced = [coerce_pub(given, precision) for given in pubs]
     for pub in coerced:
         goal_of(pub.precision)  # refuses what is no precision
     bound = list(map(bind_layer_parameters, coerced))
-    return CallInput(bound, any(map(is_not, bound, coerced)))
+    return CallInput(bound, any(map(is_not, bound, coerced)), shots_per_basis)
 
 
 def compile_call(asked: CallInput, setup: Setup) -> CompiledCall:
@@ -105,6 +117,7 @@ def compile_call(asked: CallInput, setup: Setup) -> CompiledCall:
     if setup.learner:
         clock = Device(backend).seconds
         flats = [flatten(circuit, clock) for circuit in circuits.values()]
+        flats = [replace(flat, wants_decoupling=setup.runtime.decouples) for flat in flats]
         prior, cuts = setup.learner.prior(flats, backend, Device(backend_now), asked.tunes_layers)
     noise = _noise(prior, setup)
     requests = [Request.of(pub, noise.physical_qubits) for pub in asked.pubs]
@@ -118,7 +131,7 @@ def compile_call(asked: CallInput, setup: Setup) -> CompiledCall:
     if not is_tracked:
         common |= doubts.of_age(outdated_now(noise, backend_now))
     pubs = [
-        _compiled_pub(pub, compiled[id(pub.circuit)], request, common)
+        _compiled_pub(pub, compiled[id(pub.circuit)], request, common, asked.shots_per_basis)
         for pub, request in zip(asked.pubs, requests, strict=True)
     ]
     return CompiledCall(pubs, prior, backend_now)
@@ -128,14 +141,20 @@ def compile_stored(asked: CallInput, stored: StoredCall, setup: Setup) -> Compil
     """A call with the cuts that ran. It asks nothing of the backend, which may be gone."""
     if not asked.pubs:
         return CompiledCall([])
-    prior = setup.learner.prior_of(stored.design) if setup.learner and stored.design else None
-    noise = _noise(prior, setup)
+    prior, noise = stored_prior(stored, setup)
+    common = _doubts_of_profile(setup)
     pubs = []
     for pub, drawn in zip(asked.pubs, (stored.later or stored).pubs, strict=True):
         circuit = setup.compiled(pub.circuit, noise, drawn.cut)
         request = Request.of(pub, noise.physical_qubits)
-        pubs.append(_compiled_pub(pub, circuit, request, _doubts_of_profile(setup)))
+        pubs.append(_compiled_pub(pub, circuit, request, common, asked.shots_per_basis))
     return CompiledCall(pubs, prior)
+
+
+def stored_prior(stored: StoredCall, setup: Setup) -> tuple[PriorNoise | None, NoiseProfile]:
+    """The prior of a stored call, and the noise that its cuts point into."""
+    prior = setup.learner.prior_of(stored.design) if setup.learner and stored.design else None
+    return prior, _noise(prior, setup)
 
 
 def _noise(prior: PriorNoise | None, setup: Setup) -> NoiseProfile:
@@ -149,10 +168,28 @@ def _doubts_of_profile(setup: Setup) -> doubts.Doubts:
 
 
 def _compiled_pub(
-    pub: EstimatorPub, circuit: CompiledCircuit, request: Request, common: doubts.Doubts
+    pub: EstimatorPub,
+    circuit: CompiledCircuit,
+    request: Request,
+    common: doubts.Doubts,
+    shots_per_basis: int | None,
 ) -> CompiledPub:
     own = doubts.of_measurements(pub.circuit, request, circuit.noise.physical_qubits)
-    return CompiledPub(circuit, request, Goal(float(pub.precision)), common | own)
+    if pub.precision is not None or shots_per_basis is None:
+        goal = goal_of(pub.precision)
+    else:
+        goal = goal_of(None, shots_per_basis * _num_bases(request, circuit))
+    return CompiledPub(circuit, request, goal, common | own)
+
+
+def _num_bases(request: Request, circuit: CompiledCircuit) -> int:
+    """The most bases that the observables of one point need, without mitigation."""
+    counts = [1]
+    for wanted in set(map(tuple, request.by_point())):
+        observables = (request.observables[k] for k in wanted)
+        plain = [ModifiedObservable(own, own, 0.0, RescalingMethod()) for own in observables]
+        counts.append(allocate(plain, circuit.maps.plain.readout, 0, precision=1.0).num_own)
+    return max(counts)
 
 
 def refuse_dead_qubits(

@@ -93,7 +93,7 @@ def accept(planned: PlannedCall, setup: Setup) -> None:
     # Pricing takes a while. A service's limits are checked on the jobs themselves in any case, but
     # a first job must not be paid for if the second would be refused.
     is_dear = planned.learning_shots > setup.options.max_shots
-    if setup.max_device_seconds or is_dear or planned.learning_first is not None:
+    if setup.limits.max_device_seconds or is_dear or planned.learning_first is not None:
         price, _ = _price(planned, setup)
         if refusal := _refusal(planned, price, setup):
             raise TNNoiseError(refusal)
@@ -137,6 +137,9 @@ def cost_of(
     of_model = aim if learns else 0.0
     if not learns and (parameters := circuit.noise.parameters) is not None:
         of_model = max(float(np.linalg.norm(parameters.factor @ own)) for own in gradients())
+    of_method = "extrapolation" if plan.is_amplified else "truncation"
+    budget = {"shots": forecast.from_shots, "model": of_model}
+    budget |= {of_method: forecast.truncation, "unmeasured": forecast.bias}
     return Cost(
         shots=forecast.total_shots,
         settings=plan.num_settings,
@@ -150,6 +153,7 @@ def cost_of(
         method=forecast.method,
         method_reason=why_this_method(circuit.options, plan, forecast.settles),
         jobs=price.jobs,
+        error_budget={part: float(size) for part, size in budget.items()},
     )
 
 
@@ -196,9 +200,18 @@ def _costs(planned: PlannedCall, setup: Setup) -> tuple[list[Cost], Price]:
                 refusal=own.refusal or refusal,
                 learning_shots=learning_shots,
                 learns_first=bool(planned.learning_first and planned.learning_first.counts),
+                layers_to_learn=_new_layers(planned.compiled),
             )
         )
     return costs, price
+
+
+def _new_layers(compiled: CompiledCall) -> tuple[tuple[tuple[int, ...], ...], ...]:
+    if (prior := compiled.prior) is None:
+        return ()
+    qubits = prior.noise.physical_qubits
+    new = prior.noise.frozen_layers[prior.num_known :]
+    return tuple(tuple((qubits[a], qubits[b]) for a, b in layer.couplers) for layer in new)
 
 
 def _blank_learning(compiled: CompiledCall, budget: LearningBudget, setup: Setup) -> list[Item]:

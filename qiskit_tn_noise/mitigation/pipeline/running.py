@@ -18,13 +18,14 @@ from ...runs import Item, Role, Run
 from ...runs.design import LayerSet, in_rounds
 from ...tomography.design import settings_by_count
 from ...transpiler import Template
-from ..doubts import Doubts, warn_of
+from ..doubts import OUTDATED, Doubts, warn_of
 from ..inputs.options import Options
 from ..inputs.request import Request
 from ..learning.design import UpdateDesign
 from ..learning.history import Update
 from ..learning.learner import PriorNoise
 from ..learning.learning_budget import LearningBudget
+from ..resuming.asked_call import AskedCall, AskedPub, keep_given
 from ..resuming.ledger import Claim, Ledger
 from ..resuming.migration import version_1_call
 from ..resuming.stored_call import DrawnPub, StoredCall, is_measured_later, question
@@ -116,11 +117,19 @@ def _resumed(asked: CallInput, claim: Claim, setup: Setup) -> DrawnCall | None:
         if run.obstacle and claim.ledger.gave_nothing(claim.number, setup.destination.service):
             claim.ledger.abandon(claim.number)
             return None
-        doubts = [pub.doubts for pub in compiled.pubs]
-        warn_of(doubts)
+        return taken_up(compiled, stored, claim, setup, run)
     except BaseException:
         claim.release()
         raise
+
+
+def taken_up(
+    compiled: CompiledCall, stored: StoredCall, claim: Claim, setup: Setup, run: Run | None = None
+) -> DrawnCall:
+    """A stored call, with the warnings that it had."""
+    run = run or _run_of(compiled, stored, claim, setup, is_stored=True)
+    doubts = [pub.doubts for pub in compiled.pubs]
+    warn_of(doubts)
     return _begun(DrawnCall(compiled, stored, claim, run, doubts), setup)
 
 
@@ -143,6 +152,7 @@ def draw_call(planned: PlannedCall, asked: CallInput, setup: Setup, ledger: Ledg
             rng = np.random.default_rng(np.random.SeedSequence(setup.seed, spawn_key=(number,)))
             stored = _drawn(planned, setup, origin, rng)
             if ledger.root:
+                _keep_asked(compiled, setup, ledger, number)
                 ledger.write(number, questions, stored)
         else:
             stored = ledger.read(number)
@@ -151,6 +161,7 @@ def draw_call(planned: PlannedCall, asked: CallInput, setup: Setup, ledger: Ledg
         # Jobs on a service outlive this process, so they go to disk even without a folder.
         temporary = Ledger(Folder.temporary())
         claim = Claim(temporary, temporary.take_new(service), ledger.spares)
+        _keep_asked(compiled, setup, temporary, claim.number)
         temporary.write(claim.number, questions, stored)
     try:
         run = _run_of(compiled, stored, claim, setup, is_stored=False)
@@ -159,6 +170,25 @@ def draw_call(planned: PlannedCall, asked: CallInput, setup: Setup, ledger: Ledg
         claim.finish()
         raise
     return _begun(DrawnCall(compiled, stored, claim, run, planned.doubts), setup)
+
+
+def _keep_asked(compiled: CompiledCall, setup: Setup, ledger: Ledger, number: int) -> None:
+    assert ledger.root is not None
+    pubs = []
+    for circuit, request, goal, doubts in compiled.pubs:
+        # The profile's age is judged again, by when the jobs ran.
+        lasting = {kind: text for kind, text in doubts.items() if kind != OUTDATED}
+        pubs.append(AskedPub(request, goal, lasting, circuit.circuit.metadata))
+    AskedCall(
+        pubs,
+        setup.options,
+        given=None if setup.given is None else keep_given(setup.given, ledger.root),
+        tracks=setup.learner is not None and setup.learner.tracks,
+        decouples=setup.runtime.decouples,
+        rep_delay=setup.destination.rep_delay,
+        max_device_seconds=setup.limits.max_device_seconds,
+        for_sampler=setup.runtime.for_sampler,
+    ).write(ledger.folder(number))
 
 
 def submit(call: DrawnCall, setup: Setup, give_up: Callable[[], None]) -> None:
@@ -231,8 +261,14 @@ def _questions(asked: CallInput, setup: Setup) -> list[str]:
     questions = []
     for pub in asked.pubs:
         request = Request.of(pub, given.physical_qubits if given else range(pub.circuit.num_qubits))
-        rest = float(pub.precision), setup.options.twirl, given, setup.learner is not None
-        questions.append(question(pub.circuit, request, *rest))
+        precision = None if pub.precision is None else float(pub.precision)
+        chosen = {
+            "shots": asked.shots_per_basis if precision is None else None,
+            "rep_delay": setup.runtime.rep_delay,
+            "decouples": setup.runtime.decouples or None,
+        }
+        rest = precision, setup.options.twirl, given, setup.learner is not None
+        questions.append(question(pub.circuit, request, *rest, chosen))
     return questions
 
 
@@ -257,6 +293,8 @@ def _is_same_work(planned: PlannedCall, ledger: Ledger, number: int) -> bool:
 def _migrated(asked: CallInput, questions: list[str], setup: Setup, ledger: Ledger) -> int | None:
     """Take the ledger's next call if format version 1 stored it, and it ran these PUBs."""
     if setup.given is None or setup.learner or (number := ledger.next_of_version_1()) is None:
+        return None
+    if any(pub.precision is None for pub in asked.pubs):  # it took no number of shots
         return None
     stored = version_1_call(
         ledger.folder(number),

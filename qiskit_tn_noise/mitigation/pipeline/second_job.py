@@ -16,6 +16,7 @@ from ...archive import refusing_damage
 from ...channels.profile import NoiseProfile
 from ...errors import TNNoiseError
 from ...execution.folder import Folder
+from ...execution.task import Task
 from ...runs import Run
 from ..choosing import amplified
 from ..learning.learner import PriorNoise
@@ -101,6 +102,10 @@ class TwoJobs:
     @property
     def _run(self) -> Run:
         return (self._second or self._first).run
+
+    @property
+    def tasks(self) -> list[Task]:
+        return self._first.run.tasks + (self._second.run.tasks if self._second else [])
 
     @property
     def outstanding(self) -> bool:

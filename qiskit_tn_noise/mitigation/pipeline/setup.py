@@ -1,5 +1,6 @@
 """What an estimator was given, and every step of a call may need."""
 
+import math
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from ...layers import Cut
 from ...runs import Limits
 from ..compiled import CompiledCircuit
 from ..inputs.options import Options
+from ..inputs.runtime_options import RuntimeChoices
 from ..learning.learner import Learner
 
 
@@ -26,11 +28,16 @@ class Setup:
     learner: Learner | None
     max_device_seconds: float | None
     seed: int
+    runtime: RuntimeChoices
 
     @property
     def limits(self) -> Limits:
         shorten = "Ask for a coarser precision or fewer values"
-        return Limits(self.destination, self.max_device_seconds, shorten, "max_device_seconds")
+        seconds, name = self.max_device_seconds, "max_device_seconds"
+        # Runtime's estimator has one job for a call, so its limit on a job is one on the call.
+        if self.runtime.max_seconds and self.runtime.max_seconds < (seconds or math.inf):
+            seconds, name = self.runtime.max_seconds, "max_execution_time"
+        return Limits(self.destination, seconds, shorten, name)
 
     def compiled(
         self, circuit: QuantumCircuit, noise: NoiseProfile, cut: Cut | None

@@ -51,6 +51,10 @@ class Ledger:
     def has_free_calls(self) -> bool:
         return bool(self._stored())
 
+    def numbers(self) -> list[int]:
+        """Those of the free stored calls, without any that a repeat has replaced."""
+        return [number for number in sorted(self._stored()) if not self._is_abandoned(number)]
+
     def take_asked(self, questions: Sequence[str]) -> int | None:
         """The first free stored call that asked these questions."""
         return self.take(lambda number: self._header(number)["questions"] == list(questions))

@@ -98,11 +98,13 @@ def question(
     twirl: bool | None,
     noise: NoiseProfile | None,
     tracked: bool = False,
+    chosen: Mapping[str, float | None] | None = None,
 ) -> str:
     """A digest of what the user asked, by which a repeated call is known without planning it.
 
     ``noise`` is the profile that the user gave. A new fit of the same data counts as the same
-    noise. Noise from another time does not, because the stored shots never met it.
+    noise. Noise from another time does not, because the stored shots never met it. ``chosen`` has
+    further options. Those that are None leave the digest as it was before they existed.
     """
     parts = (
         _gates_digest([circuit]),
@@ -111,8 +113,18 @@ def question(
         [request.values.tolist(), request.point_of.tolist(), request.observable_of.tolist()],
         [precision, None if twirl is None else bool(twirl)],
         None if noise is None else _identity(noise) + ["tracked"] * tracked,
+        *sorted(item for item in (chosen or {}).items() if item[1] is not None),
     )
     return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def contents_digest(noise: NoiseProfile) -> str:
+    """A digest of all that a profile's file would hold."""
+    header, arrays = noise._contents()
+    digest = hashlib.sha256(repr(header).encode())
+    for array in arrays.values():
+        digest.update(np.asarray(array).tobytes())
+    return digest.hexdigest()
 
 
 def _identity(noise: NoiseProfile) -> list[Any]:
