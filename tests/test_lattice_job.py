@@ -42,7 +42,7 @@ def stabilizers(device, noise, circuit, observables):
 def learned():
     device = StimDevice(15, EDGES, seed=1)
     data = measured(device, num_settings=240)
-    assert is_lattice(data)
+    assert is_lattice(data.graph, data.frozen_layers)
     return device, fit(data)
 
 

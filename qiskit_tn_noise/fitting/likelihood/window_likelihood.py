@@ -3,7 +3,7 @@
 The cost does not depend on the shots.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache, cached_property, reduce
@@ -13,6 +13,8 @@ import numpy as np
 from ...channels.generators import all_terms, generators
 from ...channels.parameters import Parameters, Slot
 from ...channels.spam import SPAM
+from ...layers import Layer
+from ...numerics.graph import Graph
 from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
 from ..solver.layout import spam_indices
@@ -41,16 +43,18 @@ _BATCH_REPEATS = 2560
 _MOST_TRIPLES = 12
 
 
-def is_lattice(data: TomographyData) -> bool:
+def is_lattice(graph: Graph, layers: Sequence[Layer]) -> bool:
     """Whether the graph is too large and too far from a chain for exact derivatives."""
-    if data.graph.is_chain:
+    if graph.is_chain:
         return False
-    tilings = (layer.tiling(data.graph) for layer in data.frozen_layers)
+    tilings = (layer.tiling(graph) for layer in layers)
     return any(len(triple_windows(tiling)) > _MOST_TRIPLES for tiling in tilings)
 
 
 class WindowLikelihood:
     """The likelihood of data that applies the layer with the given index at least once.
+
+    ``of_lattice`` says that the data is a small part of a lattice's, and takes a lattice's windows.
 
     Attributes:
         counts: For each window, ``(settings, outcomes)``.
@@ -63,13 +67,14 @@ class WindowLikelihood:
         layer: int,
         folds: np.ndarray,
         executor: Executor | None = None,
+        *,
+        of_lattice: bool = False,
     ) -> None:
         self.data, self.layer, self.folds = data, layer, folds
         self.tiling = data.frozen_layers[layer].tiling(data.graph)
         self.tiles = data.frozen_layers[layer].tile_bricks(data.graph)
-        self.scheme: WindowScheme = (LatticeWindows if is_lattice(data) else ExactWindows)(
-            self.tiling
-        )
+        of_lattice = of_lattice or is_lattice(data.graph, data.frozen_layers)
+        self.scheme: WindowScheme = (LatticeWindows if of_lattice else ExactWindows)(self.tiling)
         self.windows = self.scheme.windows
         self.counts = [data.shots.histogram(window.sites) for window in self.windows]
         self.max_depth = int(data.depths.max())

@@ -6,10 +6,12 @@ import numpy as np
 
 from ...channels.parameters import Parameters
 from ...tomography.design import Group
+from ..likelihood.window_likelihood import is_lattice
 from ..solver.layout import families
 from ..solver.priors import FixedPriors, confining_variances
 from ..solver.sparse_matrix import Block, SparseMatrix
-from .information import quadratic_forms, weighted_sum
+from .information import information_by_group, quadratic_forms, weighted_sum
+from .region import Region
 
 # The shots change by less than a tenth after so many steps, or else stay as they then are.
 _MOST_STEPS = 12
@@ -26,22 +28,33 @@ _UNSEEN_ANGLE = 0.005
 _MOST_FROM_PRIOR = 2.0
 
 
-def needed_shots(
+def needed_shots(device: Region, fewest: Mapping[Group, float]) -> dict[Group, float]:
+    """The shots of each group, with which no value has a model error above 1.
+
+    Only the values' light cones are looked at, so the work does not grow with the device.
+
+    Args:
+        device: The noise that is expected, and the values' gradients.
+        fewest: The least shots of each group.
+    """
+    if not (sites := device.light_cone()):
+        return dict(fewest)
+    parameters, layers, graph, gradients = device.on_sites(sites)
+    of_lattice = is_lattice(device.graph, device.layers)
+    information = information_by_group(parameters, layers, graph, fewest, of_lattice=of_lattice)
+    return _best_shares(parameters, information, gradients, fewest)
+
+
+def _best_shares(
     parameters: Parameters,
     information: Mapping[Group, Sequence[Block]],
     gradients: np.ndarray,
     fewest: Mapping[Group, float],
 ) -> dict[Group, float]:
-    """The shots of each group, with which no value has a model error above 1.
+    """``information`` has the Fisher matrix of one shot in each group.
 
     A value's variance is ``g @ inv(fisher + prior) @ g``. At the best shares, one more shot lowers
     the largest variance equally in every group.
-
-    Args:
-        parameters: The noise that is expected.
-        information: The Fisher matrix of one shot in each group.
-        gradients: Each value's by the parameters, ``(values, parameters)``.
-        fewest: The least shots of each group.
     """
     groups = list(information)
     size = len(parameters.values)

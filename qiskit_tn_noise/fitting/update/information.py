@@ -21,11 +21,17 @@ _PILOT_SHOTS = 100
 
 
 def information_by_group(
-    parameters: Parameters, layers: Sequence[Layer], graph: Graph, groups: Iterable[Group]
+    parameters: Parameters,
+    layers: Sequence[Layer],
+    graph: Graph,
+    groups: Iterable[Group],
+    *,
+    of_lattice: bool = False,
 ) -> dict[Group, list[Block]]:
     """The Fisher matrix of one shot in each group, on a device with these parameters.
 
-    The groups of one layer have their blocks on the same indices.
+    The groups of one layer have their blocks on the same indices. ``WindowLikelihood`` explains
+    ``of_lattice``.
     """
     rng = np.random.default_rng(0)
     found = {}
@@ -38,15 +44,18 @@ def information_by_group(
         if group == CALIBRATION_GROUP:
             blocks = DetectorLikelihood(data).slope(parameters, True).blocks
         else:
-            blocks = _expected_blocks(parameters, layer_data(data, group.layer), group.layer)
+            own = layer_data(data, group.layer)
+            folds = np.zeros(len(own), dtype=int)
+            windows = WindowLikelihood(own, group.layer, folds, of_lattice=of_lattice)
+            blocks = _expected_blocks(parameters, windows)
         found[group] = [Block(indices, matrix / data.num_shots) for indices, matrix in blocks]
     return found
 
 
-def _expected_blocks(parameters: Parameters, data: TomographyData, layer: int) -> list[Block]:
-    windows = WindowLikelihood(data, layer, np.zeros(len(data), dtype=int))
+def _expected_blocks(parameters: Parameters, windows: WindowLikelihood) -> list[Block]:
+    shots = windows.data.shots.per_setting()[:, None]
     predicted = windows.predict(windows.noise(parameters), parameters.spam())
-    windows.counts = [data.shots.per_setting()[:, None] * np.maximum(p, 0) for p in predicted]
+    windows.counts = [shots * np.maximum(p, 0) for p in predicted]
     return windows.slope(parameters, True).blocks
 
 

@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from ...channels.profile import NoiseProfile
 from ...fitting.update.budget import needed_shots
-from ...fitting.update.information import information_by_group
 from ...fitting.update.learning_record import LearningRecord
+from ...fitting.update.region import Region
 from ...tomography.design import CALIBRATION_GROUP, CALIBRATION_SET, Group
 from ..maps import Maps
 from ..measurement.plan import MAX_SHOTS, Plan
@@ -163,10 +163,8 @@ def _needed(
     } | {CALIBRATION_GROUP: float(_FEWEST_TO_CALIBRATE)}
     gradients = np.array([row / aim for *_, (aim, rows) in targets for row in rows()])
     with threadpool_limits(1):
-        information = information_by_group(
-            noise.parameters, noise.frozen_layers, noise.graph, fewest
-        )
-        return needed_shots(noise.parameters, information, gradients, fewest)
+        device = Region(noise.parameters, noise.frozen_layers, noise.graph, gradients)
+        return needed_shots(device, fewest)
 
 
 def _best_shots(wanted: dict[Group, float], targets: Sequence[PlannedValues]) -> float:
