@@ -11,7 +11,7 @@ from scipy.linalg import expm
 from qiskit_tn_noise import SPAM, Channel
 from qiskit_tn_noise.fitting.likelihood.exact_windows import ExactWindows
 from qiskit_tn_noise.fitting.likelihood.lattice_windows import LatticeWindows
-from qiskit_tn_noise.fitting.likelihood.mean_field import Batch
+from qiskit_tn_noise.fitting.likelihood.mean_field import SettingBatch
 from qiskit_tn_noise.layers import Layer
 from qiskit_tn_noise.numerics.graph import Graph
 from qiskit_tn_noise.numerics.pauli import PAULIS
@@ -69,7 +69,9 @@ def measure(graph: Graph, angle: float, depth: int, count: int) -> list[float]:
         (ExactWindows, matrices),
     ):
         scheme = kind(tiling)
-        batch = Batch(settings, tiling, layer.tile_bricks(graph), own, SPAM.ideal(graph.num_sites))
+        batch = SettingBatch(
+            settings, tiling, layer.tile_bricks(graph), own, SPAM.ideal(graph.num_sites)
+        )
         predicted = scheme.outcomes(batch)[-len(scheme.windows) :]
         differences = [
             probabilities - [state.probabilities(window.sites[::-1]) for state in states]

@@ -10,7 +10,7 @@ from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.channels.marginals import from_marginals, marginals
 from qiskit_tn_noise.fitting.likelihood.depth_one import DepthOneLikelihood
 from qiskit_tn_noise.fitting.likelihood.detectors import DetectorLikelihood
-from qiskit_tn_noise.fitting.likelihood.mean_field import Batch
+from qiskit_tn_noise.fitting.likelihood.mean_field import SettingBatch
 from qiskit_tn_noise.fitting.likelihood.residuals import pearson
 from qiskit_tn_noise.fitting.likelihood.tile_windows import pair_windows, triple_windows
 from qiskit_tn_noise.fitting.likelihood.window_likelihood import WindowLikelihood
@@ -96,7 +96,7 @@ def test_cluster_sum_follows_a_density_matrix_to_depth_32(pattern, twirled):
     count = 3 if n < 8 else 1
     settings = design_settings([Layer(layer)], count, states="pauli", depths=[32], seed=rng)
     settings.twirls *= twirled
-    batch = Batch(settings, tiling, tiles, [b.ptm for b in noise], SPAM.ideal(n))
+    batch = SettingBatch(settings, tiling, tiles, [b.ptm for b in noise], SPAM.ideal(n))
     triples = batch.triple_outcomes(triple_windows(tiling))
     predicted = batch.pair_outcomes(pair_windows(tiling), triples)
     maps = [(dense_channel(len(q), [(op, range(len(q)))]), q) for op, q in operations]

@@ -9,7 +9,7 @@ from ...channels.findings import FindingKind
 from ...channels.generators import generators
 from ...layers.twirl import Twirl
 from ...numerics.pauli import COMMUTATION, LETTERS, batch_kron
-from ..likelihood.mean_field import Batch
+from ..likelihood.mean_field import SettingBatch
 from ..likelihood.residuals import score_moments, score_test
 from ..likelihood.window_derivatives import far_paulis
 from ..likelihood.window_likelihood import WindowLikelihood
@@ -82,7 +82,7 @@ def pairs_to_test(windows: WindowLikelihood) -> np.ndarray:
 
 
 def distant_rotation_scores(
-    batch: Batch, counts: list[np.ndarray], predicted: list[np.ndarray], pairs: np.ndarray
+    batch: SettingBatch, counts: list[np.ndarray], predicted: list[np.ndarray], pairs: np.ndarray
 ) -> np.ndarray:
     """Evidence that one site's state turns another, from each tile's counts and probabilities.
 

@@ -11,7 +11,7 @@ from ...channels.spam import SPAM
 from ...numerics.pauli import batch_kron
 from ...numerics.threads import thread_map
 from ...tomography.data import TomographyData
-from ..likelihood.mean_field import Batch
+from ..likelihood.mean_field import SettingBatch
 from ..likelihood.residuals import NUM_MOMENTS, score_test
 from ..likelihood.tile_windows import by_tile
 from ..likelihood.window_likelihood import WindowLikelihood
@@ -26,7 +26,7 @@ from .goodness import Comparison, Verdict, too_few_to_hold_out
 from .leakage import measure_leaks
 from .misses import Miss
 
-#: The matrices of ``Batch.noise``, and SPAM.
+#: The matrices of ``SettingBatch.noise``, and SPAM.
 LayerModel = tuple[list[np.ndarray], SPAM]
 
 # For each parameter of a place; this is a step of one standard error.
@@ -56,7 +56,7 @@ def check_layer(
     )
     distant = pairs_to_test(windows)
 
-    def predict(task: tuple[np.ndarray, Batch]) -> np.ndarray | float:
+    def predict(task: tuple[np.ndarray, SettingBatch]) -> np.ndarray | float:
         indices, batch = task
         found = windows.scheme.outcomes(batch)
         pairs = found[-len(predicted) :]

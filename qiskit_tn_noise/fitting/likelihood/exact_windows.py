@@ -11,11 +11,11 @@ import numpy as np
 from ...numerics.graph import Tiling
 from ..solver.newton import Slope
 from ..solver.sparse_matrix import Block
-from .mean_field import Batch
+from .mean_field import SettingBatch
 from .residuals import score_moments
 from .tile_windows import Window, pair_windows, triple_windows
 from .window_derivatives import differentiate_window
-from .window_scheme import FLOOR, Observed, ScoreStatistics, ScoreTask
+from .window_scheme import FLOOR, ScoreStatistics, ScoreTask, WindowCounts
 
 
 class _Divisor(NamedTuple):
@@ -59,11 +59,11 @@ class ExactWindows:
         maps = [(window.outcome_map(sites), power) for sites, power in marginals if power]
         return [_Divisor(held @ held.T, power) for held, power in maps]
 
-    def outcomes(self, batch: Batch) -> list[np.ndarray]:
+    def outcomes(self, batch: SettingBatch) -> list[np.ndarray]:
         triples = batch.triple_outcomes(self.triples)
         return [*triples.values(), *batch.pair_outcomes(self.windows, triples)]
 
-    def loss(self, observed: Sequence[Observed], reference: Sequence[np.ndarray]) -> float:
+    def loss(self, observed: Sequence[WindowCounts], reference: Sequence[np.ndarray]) -> float:
         """Zero if every setting's frequencies are matched."""
         total = 0.0
         for own, divisors in zip(observed, self._divisors, strict=True):
@@ -111,7 +111,7 @@ class ExactWindows:
         }
         return Slope(statistics.by_fold.sum(axis=0), blocks), statistics
 
-    def _cells(self, window: int, observed: Observed) -> _WindowCells:
+    def _cells(self, window: int, observed: WindowCounts) -> _WindowCells:
         floored = observed.predicted + FLOOR
         shots = observed.shots
         counts = observed.counts + FLOOR * shots

@@ -17,7 +17,7 @@ from ...numerics.lanes import LANES, as_rows, zero_rows
 from ...numerics.pauli import COMMUTATION, LETTERS, STATES, pauli_basis
 from ...numerics.tile_kernels import Trail, combine_responses, follow_back, respond, weigh_responses
 from ...numerics.tile_pairs import Circuits, TilePairs, as_pair
-from .mean_field import Batch
+from .mean_field import SettingBatch
 from .tile_windows import Window
 from .window_derivatives import far_paulis
 from .window_scheme import Directions
@@ -31,7 +31,7 @@ _UNITS = np.eye(16).reshape(16, 4, 4)
 _SITE_MAPS = np.concatenate([np.kron(_UNITS, np.eye(4)), np.kron(np.eye(4), _UNITS)])
 
 
-class Derivatives(NamedTuple):
+class LatticeDerivatives(NamedTuple):
     """The last two are filled in only if the slopes of the loss are given.
 
     Attributes:
@@ -85,13 +85,13 @@ class _Products:
 
 
 def differentiate_lattice(
-    batch: Batch,
+    batch: SettingBatch,
     layer: TilePairs,
     circuits: Circuits,
     directions: Directions,
     pairs: Sequence[Window],
     slopes: tuple[np.ndarray, np.ndarray] | None,
-) -> Derivatives:
+) -> LatticeDerivatives:
     """``slopes`` are those of the loss by the tiles' ``(t, s, a)`` and the pairs' probabilities."""
     count = len(batch.tiles)
     settings = len(batch.settings)
@@ -124,7 +124,7 @@ def differentiate_lattice(
             far[..., part] = rotations.changes(rotations.responses(trail, pulled), batch.depth)[
                 ..., :used
             ]
-    return Derivatives(
+    return LatticeDerivatives(
         [own[: len(terms)] for own, terms in zip(by_tile, directions.by_brick, strict=False)],
         _by_spam(batch, layer, circuits, directions.by_povm, by_start, finals),
         dict(enumerate(joint_terms.split(by_joint), count)),
@@ -133,7 +133,7 @@ def differentiate_lattice(
     )
 
 
-def _tile_terms(batch: Batch, by_brick: Sequence[np.ndarray]) -> np.ndarray:
+def _tile_terms(batch: SettingBatch, by_brick: Sequence[np.ndarray]) -> np.ndarray:
     """The flat changes ``(t, k, 256)`` of each tile's gate and noise, padded with zeros."""
     own = by_brick[: len(batch.tiles)]
     terms = np.zeros((len(own), max(map(len, own)), 256), dtype=np.float32)
@@ -143,7 +143,7 @@ def _tile_terms(batch: Batch, by_brick: Sequence[np.ndarray]) -> np.ndarray:
     return terms
 
 
-def _by_noise(batch: Batch, by_matrix: np.ndarray) -> list[np.ndarray]:
+def _by_noise(batch: SettingBatch, by_matrix: np.ndarray) -> list[np.ndarray]:
     """Gradients by the matrices of ``TilePairs`` as gradients by the noise bricks."""
     results = list(by_matrix)
     for tile, gate in enumerate(batch.tiles if results else ()):
@@ -181,7 +181,7 @@ def _weigh_joints(
     return by_entry.reshape(-1, LANES, 256)[:, : slopes.shape[1]]
 
 
-def _far_rotations(batch: Batch, pairs: Sequence[Window]) -> _Products:
+def _far_rotations(batch: SettingBatch, pairs: Sequence[Window]) -> _Products:
     """A rotation about ``P Q`` turns one tile about P by the other's Q, and the other way round."""
     maps = _turns_and_fields()
     entries = []
@@ -217,7 +217,7 @@ def _turns_and_fields() -> np.ndarray:
 
 
 def _by_spam(
-    batch: Batch,
+    batch: SettingBatch,
     layer: TilePairs,
     circuits: Circuits,
     by_povm: np.ndarray | None,

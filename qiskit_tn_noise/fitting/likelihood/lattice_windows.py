@@ -20,11 +20,11 @@ from ...numerics.tile_pairs import Circuits, TilePairs
 from ...tomography.circuits import as_circuits
 from ..solver.newton import Slope
 from ..solver.sparse_matrix import Block
-from .lattice_derivatives import Derivatives, differentiate_lattice
-from .mean_field import Batch
+from .lattice_derivatives import LatticeDerivatives, differentiate_lattice
+from .mean_field import SettingBatch
 from .residuals import score_moments
 from .tile_windows import Window
-from .window_scheme import FLOOR, Observed, ScoreStatistics, ScoreTask
+from .window_scheme import FLOOR, ScoreStatistics, ScoreTask, WindowCounts
 
 # Counts added to a cell's variance. A covariance is far from Gaussian in emptier cells.
 _LEAST_COUNTS = 0.5
@@ -32,7 +32,7 @@ _LEAST_COUNTS = 0.5
 _SLACK = 0.05
 
 
-class _Cells(NamedTuple):
+class _LatticeCells(NamedTuple):
     """For each setting and outcome: the loss's slope, its curvature, and the bootstrap's slope."""
 
     slopes: np.ndarray
@@ -54,7 +54,7 @@ class LatticeWindows:
         # A lone site's outcomes are every second one of a tile's four.
         self._used = [slice(None, None, 3 - len(sites)) for sites in tiling.tiles]
 
-    def outcomes(self, batch: Batch) -> list[np.ndarray]:
+    def outcomes(self, batch: SettingBatch) -> list[np.ndarray]:
         tiles, covariances = _layer(batch).outcomes(_circuits(batch))
         results = [own[:, used] for own, used in zip(tiles, self._used, strict=True)]
         for (a, b), covariance in zip(self._pairs, covariances, strict=True):
@@ -62,14 +62,13 @@ class LatticeWindows:
             results.append(joint.reshape(len(joint), -1))
         return results
 
-    def loss(self, observed: Sequence[Observed], reference: Sequence[np.ndarray]) -> float:
+    def loss(self, observed: Sequence[WindowCounts], reference: Sequence[np.ndarray]) -> float:
         total = 0.0
         for own in observed[: len(self._used)]:
             counts = own.counts + FLOOR * own.shots
-            ratio = counts / (own.predicted + FLOOR)
-            ratio *= (own.predicted + FLOOR).sum(axis=1, keepdims=True) / counts.sum(axis=1)[
-                :, None
-            ]
+            floored = own.predicted + FLOOR
+            ratio = counts / floored
+            ratio *= floored.sum(axis=1, keepdims=True) / counts.sum(axis=1, keepdims=True)
             total += np.sum(own.weights * counts * np.log(ratio))
         for number, pair in enumerate(self._pairs, len(self._used)):
             cells = self._pair_cells(observed, number, pair, reference[number])
@@ -77,8 +76,12 @@ class LatticeWindows:
         return float(total)
 
     def _pair_cells(
-        self, observed: Sequence[Observed], number: int, pair: Sequence[int], reference: np.ndarray
-    ) -> _Cells:
+        self,
+        observed: Sequence[WindowCounts],
+        number: int,
+        pair: Sequence[int],
+        reference: np.ndarray,
+    ) -> _LatticeCells:
         """Least squares for the covariances of two tiles' outcomes, ``(s, a, b)``."""
         own, first, second = (observed[k] for k in (number, *pair))
         shape = (-1, first.counts.shape[1], second.counts.shape[1])
@@ -90,9 +93,9 @@ class LatticeWindows:
         curvatures = weights * (shots - 1) / variances
         slopes = curvatures * (_connected(own.predicted.reshape(shape)) - measured)
         if own.bootstrap is None:
-            return _Cells(slopes, curvatures, None)
+            return _LatticeCells(slopes, curvatures, None)
         change = _connected_change(own.bootstrap.reshape(shape) / shots, *_marginals(frequencies))
-        return _Cells(slopes, curvatures, curvatures / np.sqrt(weights) * change)
+        return _LatticeCells(slopes, curvatures, curvatures / np.sqrt(weights) * change)
 
     def scores(self, task: ScoreTask) -> tuple[Slope, ScoreStatistics]:
         observed = task.observed
@@ -127,7 +130,7 @@ class LatticeWindows:
         return Slope(by_setting.sum(axis=0), blocks, slack=slack), statistics
 
     def _jacobian(
-        self, task: ScoreTask, found: Derivatives, number: int
+        self, task: ScoreTask, found: LatticeDerivatives, number: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """The values that a window's cells depend on, and the derivatives ``(k, a, [b], s)``."""
         tiling, directions = self.tiling, task.directions
@@ -148,7 +151,7 @@ class LatticeWindows:
         return np.concatenate(where), np.concatenate(parts, dtype=float)[:, self._used[number]]
 
     def _of_covariances(
-        self, changes: np.ndarray, observed: Sequence[Observed], pair: Sequence[int]
+        self, changes: np.ndarray, observed: Sequence[WindowCounts], pair: Sequence[int]
     ) -> np.ndarray:
         """What changes ``(k, a, b, s)`` of two tiles' probabilities do to their covariances."""
         a, b = pair
@@ -158,7 +161,7 @@ class LatticeWindows:
         return result
 
     def _slopes_by_outcome(
-        self, observed: Sequence[Observed], cells: Sequence[_Cells]
+        self, observed: Sequence[WindowCounts], cells: Sequence[_LatticeCells]
     ) -> tuple[np.ndarray, np.ndarray]:
         """The whole loss's slopes by each tile's probabilities, and by each pair's."""
         count = len(self._used)
@@ -176,8 +179,8 @@ class LatticeWindows:
     def _try_other_terms(
         self,
         task: ScoreTask,
-        found: Derivatives,
-        cells: Sequence[_Cells],
+        found: LatticeDerivatives,
+        cells: Sequence[_LatticeCells],
         statistics: ScoreStatistics,
     ) -> None:
         for place, by_entry in enumerate(found.weighted):
@@ -197,7 +200,7 @@ class LatticeWindows:
             statistics.far_rotations[number] = score_moments(slopes, information)
 
 
-def _tile_cells(own: Observed) -> _Cells:
+def _tile_cells(own: WindowCounts) -> _LatticeCells:
     """The multinomial likelihood of a tile's outcomes, ``(s, a)``."""
     floored = own.predicted + FLOOR
     counts = own.counts + FLOOR * own.shots
@@ -205,15 +208,15 @@ def _tile_cells(own: Observed) -> _Cells:
     # Counts that the model thinks rare must stiffen it, or a step overshoots.
     curvatures = own.weights * (own.shots * floored + counts) / (2 * floored**2)
     bootstrap = None if own.bootstrap is None else np.sqrt(own.weights) * own.bootstrap / floored
-    return _Cells(slopes, curvatures, bootstrap)
+    return _LatticeCells(slopes, curvatures, bootstrap)
 
 
-def _layer(batch: Batch) -> TilePairs:
+def _layer(batch: SettingBatch) -> TilePairs:
     gates = [noise @ tile.ptm for noise, tile in zip(batch.noise, batch.tiles, strict=False)]
     return TilePairs(batch.tiling, gates + batch.noise[len(gates) :])
 
 
-def _circuits(batch: Batch) -> Circuits:
+def _circuits(batch: SettingBatch) -> Circuits:
     return as_circuits(batch.settings, batch.states.swapaxes(0, 1), batch.effects.swapaxes(0, 1))
 
 

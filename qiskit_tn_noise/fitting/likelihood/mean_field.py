@@ -33,7 +33,7 @@ class WindowStep(NamedTuple):
     Attributes:
         position: The place of its first site among the window's.
         matrices: For each setting; on the window's edge, for each setting and repeat.
-        owner: The index of its noise in ``Batch.noise``. A swap has none.
+        owner: The index of its noise in ``SettingBatch.noise``. A swap has none.
         outside: On the window's edge, which of the joint's two sites lies beyond it.
     """
 
@@ -50,7 +50,7 @@ def edge_entries(joint: np.ndarray, outside: int) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Batch:
+class SettingBatch:
     """Settings of one depth, under given noise.
 
     Attributes:

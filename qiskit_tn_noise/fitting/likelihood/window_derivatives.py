@@ -11,13 +11,13 @@ import numpy as np
 
 from ...numerics.graph import Graph, Sites
 from ...numerics.pauli import LETTERS, PAULIS, STATES, batch_kron
-from .mean_field import Batch, edge_entries
+from .mean_field import SettingBatch, edge_entries
 from .tile_windows import Window
 from .window_kernels import Variations, differentiate
 
 
 class WindowDerivatives(NamedTuple):
-    """The result of one adjoint pass. Bricks are keyed by their index in ``Batch.noise``.
+    """The result of one adjoint pass. Bricks are keyed by their index in ``SettingBatch.noise``.
 
     Attributes:
         by_terms: Derivatives ``(s, k, z)`` by the terms of each brick that touches the window.
@@ -33,7 +33,7 @@ class WindowDerivatives(NamedTuple):
 
 
 def differentiate_window(
-    batch: Batch,
+    batch: SettingBatch,
     window: Window,
     brick_derivatives: list[np.ndarray],
     povm_derivatives: np.ndarray | None,
@@ -86,7 +86,7 @@ def differentiate_window(
 
 
 def _by_readout(
-    batch: Batch, sites: list[int], final: np.ndarray, povm_derivatives: np.ndarray
+    batch: SettingBatch, sites: list[int], final: np.ndarray, povm_derivatives: np.ndarray
 ) -> np.ndarray:
     count = len(final)
     terms = povm_derivatives.shape[1]

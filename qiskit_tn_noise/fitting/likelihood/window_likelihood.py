@@ -21,15 +21,15 @@ from ..solver.layout import spam_indices
 from ..solver.newton import Slope
 from .exact_windows import ExactWindows
 from .lattice_windows import LatticeWindows
-from .mean_field import Batch
+from .mean_field import SettingBatch
 from .residuals import pearson
 from .tile_windows import triple_windows
 from .window_scheme import (
     FLOOR,
     Directions,
-    Observed,
     ScoreStatistics,
     ScoreTask,
+    WindowCounts,
     WindowScheme,
     add_scores,
 )
@@ -92,13 +92,13 @@ class WindowLikelihood:
         return [(parameters.slots[k], parameters.spans[k]) for k in self.slots(parameters)]
 
     def noise(self, parameters: Parameters) -> list[np.ndarray]:
-        """The layer's matrices, as ``Batch.noise``."""
+        """The layer's matrices, as ``SettingBatch.noise``."""
         own = self._own_slots(parameters)
         return [slot.brick(parameters.values[span]).ptm for slot, span in own]
 
     def batches(
         self, noise: list[np.ndarray], spam: SPAM, chosen: np.ndarray | bool = True
-    ) -> Iterator[tuple[np.ndarray, Batch]]:
+    ) -> Iterator[tuple[np.ndarray, SettingBatch]]:
         """The chosen settings in batches of one depth, each with its settings' indices."""
         depths = self.data.depths
         for depth in np.unique(depths[depths <= self.max_depth])[::-1]:
@@ -106,14 +106,14 @@ class WindowLikelihood:
             size = int(np.clip(_BATCH_REPEATS // depth, 1, _BATCH_SETTINGS))
             for part in np.array_split(indices, -(-len(indices) // size)) if len(indices) else ():
                 settings = self.data.settings.select(part)
-                yield part, Batch(settings, self.tiling, self.tiles, noise, spam)
+                yield part, SettingBatch(settings, self.tiling, self.tiles, noise, spam)
 
     def predict(self, noise: list[np.ndarray], spam: SPAM) -> list[np.ndarray]:
         """Each window's probabilities. Settings that are left out get their own frequencies."""
         results = [counts / self._shots for counts in self.counts]
         parts = []
 
-        def batches() -> Iterator[Batch]:
+        def batches() -> Iterator[SettingBatch]:
             for indices, batch in self.batches(noise, spam):
                 parts.append(indices)
                 yield batch
@@ -131,7 +131,7 @@ class WindowLikelihood:
 
     def loss(self, parameters: Parameters) -> float:
         predicted = self._predict(parameters)
-        observed = list(map(Observed, self.counts, predicted, self._weights))
+        observed = list(map(WindowCounts, self.counts, predicted, self._weights))
         return self.scheme.loss(observed, self._reference or predicted)
 
     def _reweight(self, predicted: list[np.ndarray]) -> bool:
@@ -174,7 +174,9 @@ class WindowLikelihood:
 
         def tasks() -> Iterator[ScoreTask]:
             for rows, batch in self.batches(self.noise(parameters), parameters.spam()):
-                observed = [Observed(*(x[rows] for x in own)) for own in zip(*arrays, strict=True)]
+                observed = [
+                    WindowCounts(*(x[rows] for x in own)) for own in zip(*arrays, strict=True)
+                ]
                 yield ScoreTask(batch, observed, directions, in_fold[:, rows], trends[:, rows])
 
         slope, statistics = reduce(
@@ -207,7 +209,7 @@ class WindowLikelihood:
 
     @cached_property
     def _bootstrap_counts(self) -> list[np.ndarray]:
-        """``Observed.bootstrap``: every shot gets a random sign, the same in all windows."""
+        """``WindowCounts.bootstrap``: every shot gets a random sign, the same in all windows."""
         shots = self.data.shots
         counts = shots.weights()
         signs = 2 * np.random.default_rng(0).binomial(counts, 0.5) - counts

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..solver.newton import Slope
-from .mean_field import Batch
+from .mean_field import SettingBatch
 from .residuals import NUM_MOMENTS, score_moments
 from .tile_windows import Window
 
@@ -19,7 +19,7 @@ from .tile_windows import Window
 FLOOR = 2e-5
 
 
-class Observed(NamedTuple):
+class WindowCounts(NamedTuple):
     """One window in some settings.
 
     Attributes:
@@ -70,7 +70,7 @@ class ScoreStatistics:
         unused_terms: For each place, the loss's derivatives by ``all_terms`` and their variances.
         far_rotations: For each window, the ``score_moments`` of ``far_paulis``.
         bootstrap: Where the Fisher matrix lacks the correlations between windows: for each setting,
-            its gradient's change by ``Observed.bootstrap``.
+            its gradient's change by ``WindowCounts.bootstrap``.
     """
 
     by_fold: np.ndarray
@@ -83,8 +83,8 @@ class ScoreStatistics:
 class ScoreTask(NamedTuple):
     """A batch to score. ``in_fold`` and ``trends`` have a column for each of its settings."""
 
-    batch: Batch
-    observed: list[Observed]
+    batch: SettingBatch
+    observed: list[WindowCounts]
     directions: Directions
     in_fold: np.ndarray
     trends: np.ndarray
@@ -123,10 +123,10 @@ class WindowScheme(Protocol):
     triples: list[Window]
     is_exact: bool
 
-    def outcomes(self, batch: Batch) -> list[np.ndarray]:
+    def outcomes(self, batch: SettingBatch) -> list[np.ndarray]:
         """The probabilities of the triples and then of the windows."""
 
-    def loss(self, observed: Sequence[Observed], reference: Sequence[np.ndarray]) -> float:
+    def loss(self, observed: Sequence[WindowCounts], reference: Sequence[np.ndarray]) -> float:
         """``reference`` are the probabilities at the last ``scores``, which set the variances."""
 
     def scores(self, task: ScoreTask) -> tuple[Slope, ScoreStatistics]: ...

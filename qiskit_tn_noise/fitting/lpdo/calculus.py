@@ -109,7 +109,7 @@ def tables(lpdo: np.ndarray, effects: jax.Array) -> np.ndarray:
     return np.asarray(_compiled_tables(_pack(lpdo), effects))
 
 
-class Trainee(NamedTuple):
+class TrainingState(NamedTuple):
     """An LPDO under training, with the optimizer's state and the kernel's tables."""
 
     packed: jax.Array
@@ -121,27 +121,27 @@ class Trainee(NamedTuple):
         return _unpack(np.asarray(self.packed))
 
 
-def begin(lpdo: np.ndarray, effects: jax.Array) -> Trainee:
+def begin(lpdo: np.ndarray, effects: jax.Array) -> TrainingState:
     array = jnp.asarray(_pack(lpdo))
-    return Trainee(array, _ADAM.init(array), _compiled_tables(array, effects))
+    return TrainingState(array, _ADAM.init(array), _compiled_tables(array, effects))
 
 
 @jax.jit
 def adam_step(
-    trainee: Trainee, by_table: jax.Array, effects: jax.Array, knobs: jax.Array
-) -> Trainee:
+    state: TrainingState, by_table: jax.Array, effects: jax.Array, knobs: jax.Array
+) -> TrainingState:
     """``by_table`` is a batch's gradient. ``knobs`` are its shots, the penalty and the rates."""
     shots = knobs[0]
     linear = knobs[1]
     quadratic = knobs[2]
     rates = knobs[3:]
-    squared, by_row = jax.value_and_grad(_squared_trace_error)(trainee.tables[:, TRACE])
+    squared, by_row = jax.value_and_grad(_squared_trace_error)(state.tables[:, TRACE])
     by_squared = linear / (2 * jnp.sqrt(jnp.maximum(squared, 1e-14))) + quadratic
     by_table = (by_table / shots).at[:, TRACE].add(by_squared * by_row)
-    (gradient,) = jax.vjp(lambda x: _tables(x, effects), trainee.packed)[1](by_table)
-    direction, moments = _ADAM.update(gradient, trainee.moments)
-    packed = trainee.packed - rates.reshape(-1, 1, 1, 1, 1) * direction
-    return Trainee(packed, moments, _tables(packed, effects))
+    (gradient,) = jax.vjp(lambda x: _tables(x, effects), state.packed)[1](by_table)
+    direction, moments = _ADAM.update(gradient, state.moments)
+    packed = state.packed - rates.reshape(-1, 1, 1, 1, 1) * direction
+    return TrainingState(packed, moments, _tables(packed, effects))
 
 
 @jax.jit

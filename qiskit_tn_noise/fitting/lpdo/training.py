@@ -11,7 +11,7 @@ import optax
 
 from ..diagnostics.held_out import advantage
 from . import calculus
-from .calculus import Trainee
+from .calculus import TrainingState
 from .mpo_kernel import MPOLikelihood, ShotBatch
 from .starts import wake
 
@@ -73,19 +73,19 @@ class Training:
 
     def _step(
         self,
-        trainee: Trainee,
+        state: TrainingState,
         batch: ShotBatch,
         shots: int,
         rates: np.ndarray,
         penalty: tuple[float, float],
-    ) -> tuple[Trainee, float]:
+    ) -> tuple[TrainingState, float]:
         """One step of Adam on the loss of a shot plus ``penalty @ (trace error, its square)``.
 
         ``rates`` has the learning rate of each site. Also returns the batch's loss before the step.
         """
-        losses, by_table = self.likelihood(np.asarray(trainee.tables), batch)
+        losses, by_table = self.likelihood(np.asarray(state.tables), batch)
         knobs = np.concatenate([(shots, *penalty), rates])
-        return calculus.adam_step(trainee, by_table, self._effects, knobs), losses.sum()
+        return calculus.adam_step(state, by_table, self._effects, knobs), losses.sum()
 
     def paper_epochs(
         self, start: np.ndarray, schedule: Schedule
@@ -96,7 +96,7 @@ class Training:
         size = 250 if self._shots.sum() > 1000 else 50
         steps = -(-shots // size)
         rate_at = schedule(steps)
-        trainee = calculus.begin(start, self._effects)
+        state = calculus.begin(start, self._effects)
         ones = np.ones(len(start))
         for epoch in count():
             rates = np.asarray(rate_at(epoch * steps + np.arange(steps)))
@@ -104,10 +104,10 @@ class Training:
             batches = self.likelihood.shuffled_shots(self.train, size, self.rng)
             for rate, batch in zip(rates, batches, strict=True):
                 penalty = (PAPER_PENALTY, 0)
-                trainee, own = self._step(trainee, batch, len(batch.weights), rate * ones, penalty)
+                state, own = self._step(state, batch, len(batch.weights), rate * ones, penalty)
                 loss += own
-            self._record(trainee.lpdo, float(loss / shots))
-            yield trainee.lpdo, float(rates[-1])
+            self._record(state.lpdo, float(loss / shots))
+            yield state.lpdo, float(rates[-1])
 
     def as_in_paper(self, start: np.ndarray, epochs: int) -> np.ndarray:
         """The paper's recipe. Returns the epoch with the best held-out loss and penalty."""
@@ -146,7 +146,7 @@ class Training:
         )
         schedule = optax.warmup_cosine_decay_schedule(0, _PEAK_RATE, 20, _ROUND_STEPS, 1e-5)
         first_round = np.asarray(schedule(np.arange(_ROUND_STEPS))).reshape(_CHECKS_IN_A_ROUND, -1)
-        trainee = calculus.begin(wake(start, free, self.rng), self._effects)
+        state = calculus.begin(wake(start, free, self.rng), self._effects)
         for done in range(rounds):
             before = best_losses
             for rates in first_round * 0.6**done:
@@ -154,12 +154,12 @@ class Training:
                 for rate, which in zip(rates, batches, strict=False):
                     batch = self.likelihood.whole_settings(which)
                     in_batch = self._shots[which].sum()
-                    trainee, own = self._step(trainee, batch, in_batch, rate * free, (0, _PENALTY))
+                    state, own = self._step(state, batch, in_batch, rate * free, (0, _PENALTY))
                     loss += own
                     shots += in_batch
-                losses = self._record(trainee.lpdo, float(loss / shots))
+                losses = self._record(state.lpdo, float(loss / shots))
                 if losses.sum() < best_losses.sum():
-                    best, best_losses = trainee.lpdo, losses
+                    best, best_losses = state.lpdo, losses
             # An error on several sites can take more than a round to emerge.
             if advantage(before, best_losses) < 2 and (done or not persist):
                 break

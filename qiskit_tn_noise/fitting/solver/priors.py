@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 
 from ...channels.parameters import Parameters
 from .layout import families, lower_bounds, peer_groups
-from .sparse_matrix import Block, Inverse, SparseMatrix
+from .sparse_matrix import Block, CholeskyInverse, SparseMatrix
 
 # Standard deviations that say next to nothing.
 _WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
@@ -147,7 +147,7 @@ def _members(groups: np.ndarray, kinds: tuple[str, ...]) -> np.ndarray:
 
 
 def _group_means(
-    fisher: SparseMatrix, posterior: Inverse, members: np.ndarray, variances: np.ndarray
+    fisher: SparseMatrix, posterior: CholeskyInverse, members: np.ndarray, variances: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """How the values follow each group's mean, and the Cholesky factor of the means' precision."""
     responses = posterior @ (members / variances[:, None])
@@ -241,7 +241,7 @@ def _prior_of_groups(
 def _likeliest_means(
     at_zero: np.ndarray,
     fisher: SparseMatrix,
-    posterior: Inverse,
+    posterior: CholeskyInverse,
     groups: np.ndarray,
     variances: np.ndarray,
 ) -> tuple[np.ndarray, float]:
@@ -260,7 +260,7 @@ def _likeliest_means(
 
 
 def without_own_priors(
-    values: np.ndarray, gradient: np.ndarray, posterior: Inverse, prior: Prior
+    values: np.ndarray, gradient: np.ndarray, posterior: CholeskyInverse, prior: Prior
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the data and the other terms' priors say about each term: an estimate and a variance."""
     means, variances = prior

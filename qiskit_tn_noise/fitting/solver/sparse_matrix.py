@@ -80,8 +80,8 @@ class SparseMatrix:
             result[self.order[indices]] += matrix @ vectors[self.order[indices]]
         return result
 
-    def inverse(self) -> Inverse:
-        return Inverse(self)
+    def inverse(self) -> CholeskyInverse:
+        return CholeskyInverse(self)
 
     def minimize(
         self, gradient: np.ndarray, lowest: np.ndarray, small_gain: float = _SMALL_GAIN
@@ -107,7 +107,7 @@ class SparseMatrix:
         return best
 
 
-class _Panel(NamedTuple):
+class _CholeskyPanel(NamedTuple):
     """Some columns of the Cholesky factor L: ``inv(L[own, own])`` and ``L[later, own]``."""
 
     own: np.ndarray
@@ -116,13 +116,13 @@ class _Panel(NamedTuple):
     below: np.ndarray
 
 
-class Inverse:
+class CholeskyInverse:
     """The inverse of a sparse matrix ``L @ L.T``, which is never formed."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self._order = matrix.order
         self._ranks = np.argsort(matrix.order)
-        self._panels: list[_Panel] = []
+        self._panels: list[_CholeskyPanel] = []
         self._panel_of = matrix.elimination.panel_of
         spans = list(pairwise(matrix.elimination.starts))
         waiting: list[list[Block]] = [[] for _ in spans]
@@ -142,7 +142,7 @@ class Inverse:
                 left_over = below @ below.T
                 np.subtract(front[count:, count:], left_over, out=left_over)
                 waiting[self._panel_of(later[0])].append(Block(later, left_over))
-            self._panels.append(_Panel(own, later, inverse_root, below))
+            self._panels.append(_CholeskyPanel(own, later, inverse_root, below))
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
         result = vectors[self._order].astype(float)

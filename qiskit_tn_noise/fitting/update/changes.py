@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -25,12 +25,22 @@ _READOUT = {"preparation": 1.0, "flip:0": 0.5, "flip:1": 0.5, "extra:Z0": 0.5, "
 _Quantity = tuple[str, Sites]
 
 
+class Change(TypedDict):
+    """A quantity on some physical qubits. ``std`` is the standard error of the difference."""
+
+    kind: str
+    qubits: list[int]
+    before: float
+    after: float
+    std: float
+
+
 def largest_changes(
     before: Parameters,
     after: Parameters,
     layers: Sequence[Layer],
     physical_qubits: Sequence[int],
-) -> list[dict[str, Any]]:
+) -> list[Change]:
     """The changes that stand out from their errors, the most harmful first.
 
     ``layers`` are the first layers of both fits, which alone are compared.
@@ -43,7 +53,7 @@ def largest_changes(
         if abs(value - old) > _NOTABLE * std:
             harm = abs(value**2 - old**2) / 4 if kind in _ANGLES.values() else abs(value - old)
             qubits = [physical_qubits[site] for site in sites]
-            change = {"kind": kind, "qubits": qubits, "before": old, "after": value, "std": std}
+            change = Change(kind=kind, qubits=qubits, before=old, after=value, std=std)
             found.append((harm, change))
     found.sort(key=lambda pair: -pair[0])
     return [change for _, change in found[:_MOST_NAMED]]

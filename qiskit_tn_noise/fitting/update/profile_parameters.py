@@ -17,7 +17,7 @@ from ...numerics.graph import Graph, Sites
 from ..solver.layout import initial_parameters, lower_bounds, with_terms
 
 
-class Term(NamedTuple):
+class LayerTerm(NamedTuple):
     """A term of a layer's noise, with a name such as ``S:XZ`` that has a letter for each site."""
 
     layer: int
@@ -25,16 +25,16 @@ class Term(NamedTuple):
     name: str
 
 
-def terms_of(parameters: Parameters) -> Iterator[Term]:
+def terms_of(parameters: Parameters) -> Iterator[LayerTerm]:
     """The term of each value, up to those of SPAM."""
     for slot in parameters.slots:
         for term in slot.terms:
-            yield Term(slot.layer, slot.sites_of(term), on_support(term))
+            yield LayerTerm(slot.layer, slot.sites_of(term), on_support(term))
 
 
 def terms_and_gates(
     parameters: Parameters, layers: Sequence[Layer]
-) -> Iterator[tuple[Term, Sites]]:
+) -> Iterator[tuple[LayerTerm, Sites]]:
     """The terms of the first layers, each with the gate that it lies within, or with ``()``."""
     gate_at = [{site: gate for gate in own.couplers for site in gate} for own in layers]
     for term in terms_of(parameters):
@@ -70,7 +70,7 @@ def profile_parameters(profile: NoiseProfile, layers: Sequence[Layer], graph: Gr
         factor = np.zeros((0, len(values)))
         for layer, channel in enumerate(profile.channels):
             for (sites, name), value in read_terms(channel).items():
-                if (index := index_of.get(Term(layer, sites, name))) is not None:
+                if (index := index_of.get(LayerTerm(layer, sites, name))) is not None:
                     values[index] = value
     else:
         factor = np.zeros((len(fitted.factor), len(values)), fitted.factor.dtype)

@@ -78,9 +78,9 @@ def update(
         if faulty.any():
             fit = refit(added + faulty * fault_variances(earlier), bar.update)
         result = finish_fit(fit, FitReport("local", "fitted"))
-    lasting = (
-        LearningRecord.of(profile).without_drift() if may_drift else LearningRecord.of(profile)
-    )
+    lasting = LearningRecord.of(profile)
+    if may_drift:
+        lasting = lasting.without_drift()
     lasting = lasting.after(data, result.quality)
     updated = result.profile
     assert updated.parameters is not None
