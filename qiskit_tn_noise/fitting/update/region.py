@@ -29,7 +29,7 @@ class Region(NamedTuple):
 
     def light_cone(self) -> list[int]:
         """The sites of the places where some gradient is not zero, and those near them."""
-        matters = self.gradients.any(axis=0)
+        matters = np.asarray(self.gradients.any(axis=0))
         places = place_indices(self.parameters)
         touched = [site for _, sites, indices in places if matters[indices].any() for site in sites]
         return np.flatnonzero((self.graph.distances[touched] <= _MARGIN).any(axis=0)).tolist()
