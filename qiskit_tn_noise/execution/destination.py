@@ -56,8 +56,9 @@ class FetchOnly:
         "such as service.backend(name)."
     )
 
-    def __init__(self, service: QiskitRuntimeService | None) -> None:
+    def __init__(self, service: QiskitRuntimeService | None, refusal: str = REFUSAL) -> None:
         self._service = service
+        self.refusal = refusal
 
 
 def resolve(

@@ -266,28 +266,30 @@ class TEMEstimator(BaseEstimatorV2):
         folder: str | os.PathLike,
         backend: Mode = None,
         *,
+        submit: bool = False,
         sampler: BaseSamplerV2 | None = None,
         executor: Executor | None = None,
     ) -> list[PrimitiveJob]:
         """The job of each call in a folder, in order. No circuit, profile or option is needed.
 
-        A call that gave no shots at all is not submitted again, and its job has failed.
-
         Args:
             folder: That of an earlier estimator.
-            backend: None if the folder has all the shots. A ``QiskitRuntimeService`` fetches those
-                that it lacks. A backend, batch or session also submits the jobs that a call still
-                needs, such as the second of two.
+            backend: None if the folder has all the shots. A ``QiskitRuntimeService``, a backend, a
+                batch or a session fetches those that it lacks.
+            submit: Whether to pay for the jobs that a call still needs, such as the second of two.
+                A call that gave no shots at all is never submitted again: its job has failed.
             sampler: For those jobs; by default one with the options that the call had.
             executor: Computes independent maps side by side.
         """
         check_arguments(None, executor)
+        require_flag("submit", submit)
         is_path = isinstance(folder, str | os.PathLike)
         if not is_path or not any(Path(folder).expanduser().glob("call-*")):
             raise TNNoiseError(
                 f"{folder} holds no call of an estimator. Give the folder= that TEMEstimator had."
             )
-        return list(Reopener(Ledger(Folder(folder)), backend, sampler, executor).jobs())
+        ledger = Ledger(Folder(folder))
+        return list(Reopener(ledger, backend, sampler, executor, submits=submit).jobs())
 
     def _call(
         self, pubs: Iterable[EstimatorPubLike], precision: float | None

@@ -263,7 +263,7 @@ def _items_of(
     """The items, and why they cannot be submitted. Then they only give the shapes of results."""
     try:
         if isinstance(destination.sampler, FetchOnly):
-            raise TNNoiseError(FetchOnly.REFUSAL)
+            raise TNNoiseError(destination.sampler.refusal)
         if is_stored:
             work.check(destination)
         return work.items(destination.backend), None

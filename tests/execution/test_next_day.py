@@ -82,20 +82,21 @@ def test_jobs_that_were_still_queued_are_fetched_from_a_device_that_is_gone(api,
     assert len(api.jobs) == 2
 
 
-def test_the_second_of_two_jobs_is_submitted_once_and_only_to_a_backend(api, tmp_path):
+def test_the_second_of_two_jobs_is_submitted_once_and_only_on_request(api, tmp_path):
     api.device.gate_noise = 0.02
     options = {"environment": {"job_tags": ["paper"]}, "execution": {"rep_delay": 1e-4}}
     estimator = TEMEstimator(api.backend(), options, folder=tmp_path / "today", method="amplified")
     folder = left_in_the_queue(api, estimator, [[(*decaying_pub(), None, 0.05)]], tmp_path)
-    with pytest.raises(TNNoiseError, match="give a backend"):
-        TEMEstimator.jobs_from(folder, api.service())[0].result()
+    for backend, submit in [(api.service(), True), (api.backend(), False)]:
+        with pytest.raises(TNNoiseError, match="a backend and submit=True"):
+            TEMEstimator.jobs_from(folder, backend, submit=submit)[0].result()
     assert len(api.jobs) == 1
-    (job,) = TEMEstimator.jobs_from(folder, api.backend())
+    (job,) = TEMEstimator.jobs_from(folder, api.backend(), submit=True)
     (result,) = job.result()
     assert abs(result.data.evs - 1) < 5 * result.data.stds < 0.5
     assert (api.jobs[1].tags[0], api.jobs[1].rep_delay) == ("paper", 1e-4)
     for backend in (None, api.backend()):
-        assert_same(TEMEstimator.jobs_from(folder, backend)[0].result(), job.result())
+        assert_same(TEMEstimator.jobs_from(folder, backend, submit=True)[0].result(), job.result())
     assert len(api.jobs) == 2
 
 
@@ -104,12 +105,20 @@ def test_a_call_that_gave_nothing_keeps_its_place_and_is_not_paid_for_again(api,
     api.queues[0] = FOREVER
     assert estimator.run([cosine_pub(1.0)]).cancel()
     estimator.run([cosine_pub(2.0)]).result()
-    cancelled, done = TEMEstimator.jobs_from(tmp_path / "run", api.backend())
+    cancelled, done = TEMEstimator.jobs_from(tmp_path / "run", api.backend(), submit=True)
     assert cancelled.status() is JobStatus.ERROR
     with pytest.raises(TNNoiseError, match="gave no shots"):
         cancelled.result()
     assert_cosine(done.result()[0], 2.0)
     assert len(api.jobs) == 2 and len(list((tmp_path / "run").glob("given-*"))) == 1
+
+
+def test_a_backend_only_fetches(api, tmp_path):
+    estimator = TEMEstimator(api.backend(), folder=tmp_path / "today")
+    folder = left_in_the_queue(api, estimator, [[cosine_pub(1.0)]], tmp_path)
+    (job,) = TEMEstimator.jobs_from(folder, api.backend())
+    assert_cosine(job.result()[0], 1.0)
+    assert not job.result()[0].metadata["notes"] and job.usage() == 3
 
 
 def test_the_temporary_folder_of_a_call_serves_too(api, tmp_path):

@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,11 @@ from qiskit_ibm_runtime.executor_sampler import SamplerV2
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from qiskit_tn_noise import TEMEstimator, TNNoiseError, TNNoiseWarning
+
+try:
+    from qiskit_ibm_runtime.server_side import SamplerV2 as OlderSampler
+except ImportError:
+    from qiskit_ibm_runtime import SamplerV2 as OlderSampler
 
 PUB = cosine_pub(1.0)
 OPEN_PUB = PUB[:2]
@@ -77,6 +83,18 @@ def test_the_second_job_has_the_options_that_its_call_began_with(api):
     assert stored.job_ids() == job.job_ids()
     with pytest.raises(TNNoiseError, match=r"no connection.*job1"):
         stored.usage()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_options_reach_the_older_sampler_and_no_wrapper(api):
+    sampler = OlderSampler(api.backend())
+    options = {"environment": {"job_tags": ["paper"]}, "execution": {"rep_delay": REP_DELAY}}
+    TEMEstimator(noise=no_noise(), sampler=sampler, options=options).run([PUB]).result()
+    assert api.jobs[0].tags[0] == "paper" and not sampler.options.environment.job_tags
+    assert api.jobs[0].payload["params"]["options"]["execution"]["rep_delay"] == REP_DELAY
+    wrapper = SimpleNamespace(inner=sampler, run=sampler.run)
+    with pytest.raises(TNNoiseError, match="sampler that it holds"):
+        TEMEstimator(noise=no_noise(), sampler=wrapper, options=options).run([PUB])
 
 
 def test_a_simulator_uses_nothing():

@@ -28,12 +28,23 @@ from .running import taken_up
 from .second_job import TwoJobs
 from .setup import Setup
 
+_ONLY_FETCHES = (
+    "The call lacks a job, which would take device time. To run it, give jobs_from a backend and "
+    "submit=True."
+)
+
 
 class Reopener:
     """Stands for the estimators that filled a folder, each call with the arguments that it had."""
 
     def __init__(
-        self, ledger: Ledger, mode: Mode, sampler: BaseSamplerV2 | None, executor: Executor | None
+        self,
+        ledger: Ledger,
+        mode: Mode,
+        sampler: BaseSamplerV2 | None,
+        executor: Executor | None,
+        *,
+        submits: bool,
     ) -> None:
         assert ledger.root is not None
         self._ledger, self._executor, self._path = ledger, executor, ledger.root.path
@@ -46,8 +57,12 @@ class Reopener:
         @cache
         def destination(rep_delay: float | None) -> Destination:
             if mode is None and sampler is None:
-                return Destination(None, FetchOnly(None))
-            return resolve(mode, sampler, self._seed, rep_delay)
+                return Destination(None, FetchOnly(None, _ONLY_FETCHES))
+            found = resolve(mode, sampler, self._seed, rep_delay)
+            if submits and not isinstance(found.sampler, FetchOnly):
+                return found
+            client = None if found.service is None else found.service.client
+            return Destination(found.backend, FetchOnly(client, _ONLY_FETCHES))
 
         self._destination = destination
         destination(None)  # refuses what is no backend now, and not as the failure of each call
