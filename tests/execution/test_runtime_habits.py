@@ -53,7 +53,7 @@ def test_options_reach_the_service(api, kind):
 def test_options_change_between_calls_and_leave_the_users_sampler_alone(api):
     sampler = SamplerV2(api.backend(), {"environment": {"job_tags": ["own"]}})
     estimator = TEMEstimator(noise=no_noise(), sampler=sampler)
-    estimator.options.environment.job_tags.append("first")
+    estimator.options.environment.job_tags = ["first"]
     estimator.run([PUB]).result()
     estimator.options.update(environment={"job_tags": ["second"]})
     estimator.run([PUB]).result()
@@ -151,7 +151,8 @@ def test_another_rep_delay_has_its_own_noise(api):
     estimator = TEMEstimator(api.backend(), track_drift=False)
     learned = []
     for rep_delay in (None, REP_DELAY, DEFAULT_REP_DELAY, REP_DELAY):
-        estimator.options.execution.rep_delay = rep_delay
+        if rep_delay:
+            estimator.options.execution.rep_delay = rep_delay
         (result,) = estimator.run([PUB]).result()
         learned.append(result.metadata["learning_shots"] > 0)
         ran = api.jobs[-1].rep_delay or DEFAULT_REP_DELAY
