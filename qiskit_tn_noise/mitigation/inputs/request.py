@@ -20,7 +20,7 @@ from ...numerics.pauli_sums import Terms, union, varies
 from ...transpiler.reading import flatten, is_written_on_physical_qubits
 from .observables import PubTypeError, PubValueError, observables_array
 
-ParameterValues: TypeAlias = "ArrayLike | BindingsArrayLike | None"
+ParameterValues: TypeAlias = ArrayLike | BindingsArrayLike | None
 
 # The values from all over a PUB that stand for the others.
 _SAMPLED_VALUES = 4
