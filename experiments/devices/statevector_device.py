@@ -13,7 +13,10 @@ from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, DataBin
 from qiskit.primitives.containers import SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub
+from qiskit.providers import QubitProperties
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import PauliLindbladMap
+from qiskit.transpiler import InstructionProperties
 
 from qiskit_tn_noise import SPAM, NoiseProfile, io
 from qiskit_tn_noise.simulation.transmon.lanes import LANES, empty_rows, load, multiply_add, store
@@ -23,8 +26,16 @@ from .stim_device import StimDevice
 
 _PAULIS = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _SX = np.array([[1 + 1j, 1 - 1j], [1 - 1j, 1 + 1j]]) / 2
+_IDENTITY = [0, np.pi, np.pi]
 _PARITY = np.array([1, -1, -1, 1])
 _TRAJECTORIES_AT_ONCE = 2048
+_REPORTED = {
+    "cz": InstructionProperties(68e-9, 2.8e-3),
+    "rzz": InstructionProperties(68e-9, 2.8e-3),
+    "sx": InstructionProperties(24e-9, 5e-5),
+    "measure": InstructionProperties(1.5e-6, 0.02),
+    "reset": InstructionProperties(1.5e-6),
+}
 
 
 class StatevectorDevice(StimDevice):
@@ -54,7 +65,7 @@ class StatevectorDevice(StimDevice):
     ) -> None:
         super().__init__(num_qubits, [tuple(sorted(edge)) for edge in edges], seed)
         self.strength = 1.0
-        self._beside_gates, self._trajectories = beside_gates, trajectories
+        self._beside_gates, self.trajectories = beside_gates, trajectories
         self._zz = dict(zip(self.edges, self._rng.normal(0, angle, len(edges)), strict=True))
         self._z = self._rng.normal(0, angle, num_qubits)
 
@@ -75,16 +86,28 @@ class StatevectorDevice(StimDevice):
         spam = SPAM.from_readout_errors(self.readout, self.preparation)
         return io.from_pauli_lindblad([layer.to_circuit() for layer in layers], maps, spam=spam)
 
+    def backend(self) -> GenericBackendV2:
+        """One that reports the mean errors for every gate and qubit, and runs nothing itself."""
+        both_ways = [*self.edges, *(edge[::-1] for edge in self.edges)]
+        gates = ["rz", "sx", "x", "cz", "rzz"]
+        backend = GenericBackendV2(self.num_qubits, gates, coupling_map=both_ways, seed=0)
+        backend.target.qubit_properties = [QubitProperties(3e-4, 3e-4)] * self.num_qubits
+        for name, own in _REPORTED.items():
+            for qubits in backend.target[name]:
+                backend.target.update_instruction_properties(name, qubits, own)
+        return backend
+
     def _sample(self, pub: SamplerPub) -> SamplerPubResult:
         circuit, width = pub.circuit, self.num_qubits
-        layers = _layers(circuit)
-        angles = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1, width, 3)
+        layers, columns = _layers(circuit, width)
+        values = pub.parameter_values.as_array(circuit.parameters).reshape(pub.size, -1)
+        angles = np.c_[values, np.tile(_IDENTITY, (pub.size, 1))][:, columns]
         graph = rx.PyGraph()
         graph.add_nodes_from(range(width))
         graph.add_edges_from_no_data(list({pair for layer in layers for pair in layer}))
         groups = [np.array(sorted(own)) for own in rx.connected_components(graph)]
-        is_shared = self._trajectories and max(map(len, groups)) > 2
-        each = min(self._trajectories, pub.shots) if is_shared else pub.shots
+        is_shared = self.trajectories and max(map(len, groups)) > 2
+        each = min(self.trajectories, pub.shots) if is_shared else pub.shots
         programs = [self._program(layers, group) for group in groups]
         errors = self._error_table(layers)
         bindings = np.repeat(np.arange(pub.size), each)
@@ -152,18 +175,28 @@ class StatevectorDevice(StimDevice):
         return paulis
 
 
-def _layers(circuit: QuantumCircuit) -> list[dict[tuple[int, int], np.ndarray]]:
-    """For each layer, the diagonal of the gate on each pair."""
-    stretches: list[dict] = [{}]
+def _layers(circuit: QuantumCircuit, width: int) -> tuple[list[dict], np.ndarray]:
+    """For each layer, the diagonal of the gate on each pair; and the parameters of each sheet.
+
+    A qubit that has no gate in a sheet gets the three columns after the circuit's own.
+    """
+    column_of = {parameter: index for index, parameter in enumerate(circuit.parameters)}
+    layers: list[dict] = []
+    sheets: list[list[list[int]]] = [[[] for _ in range(width)]]
+    is_in_layer = False
     for item in circuit.data:
-        if item.name == "barrier":
-            stretches.append({})
-        elif len(stretches) % 2 == 0 and item.name != "measure":
-            if item.name not in ("cz", "rzz"):
-                raise ValueError(f"A layer has {item.name}, and this device runs cz and rzz.")
-            pair = tuple(sorted(circuit.find_bit(qubit).index for qubit in item.qubits))
-            stretches[-1][pair] = item.matrix.diagonal()
-    return stretches[1:-1:2]
+        qubits = tuple(sorted(circuit.find_bit(qubit).index for qubit in item.qubits))
+        if item.name in ("cz", "rzz"):
+            if not is_in_layer:
+                layers.append({})
+                sheets.append([[] for _ in range(width)])
+            layers[-1][qubits] = item.matrix.diagonal()
+        elif item.name == "rz":
+            sheets[-1][qubits[0]].append(column_of[item.params[0]])
+        elif item.name not in ("barrier", "sx", "measure"):
+            raise ValueError(f"This device runs rz, sx, cz and rzz, and not {item.name}.")
+        is_in_layer = item.name in ("cz", "rzz")
+    return layers, np.array([[own or [-3, -2, -1] for own in sheet] for sheet in sheets])
 
 
 @numba.njit(nogil=True)

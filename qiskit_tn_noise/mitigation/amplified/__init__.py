@@ -5,6 +5,7 @@ noise to a higher *gain*. The device measures the value at a few gains, and it i
 
 rates          the noise of a twirled circuit as rates of Pauli errors, and the gates' angle errors
 paths          random Pauli paths of an observable, which say what errors it is exposed to
+patch          the size of the ideal value, from a state vector of a few qubits
 extrapolation  the weights that take the values at the gains to gain 0, and the error of that
 outlook        what a value is expected to do under the noise
 design         the gains, bases, draws and shots for a precision

@@ -184,9 +184,11 @@ def _estimate(
     unseen = observable.select(
         varies(observable.paulis) & ~seen_by_any(observable.paulis, at_gain_one.bases)
     )
+    shift, of_model = model_error(outlook, responses, means, drawn.change, misfits)
+    evs -= shift * np.clip(1 - drawn.gains, 0, 1)  # what was measured at gain 1 stays
     errors = ValueErrors(
         Error(float(from_shots[zero])),
-        model_error(outlook, responses, means, drawn.change, misfits),
+        of_model,
         Error(float(from_extrapolation[zero])),
         Error(unseen.norm),
         partial(dict, draws=deviations[zero].astype(np.float32)),

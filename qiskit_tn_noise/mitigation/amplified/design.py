@@ -30,8 +30,9 @@ _FEWEST_IN_A_CELL = 8
 # its angles. That saves much of the upload and of a simulator's time, for a few percent more shots.
 _BINDING_CHARGE = 10
 _ANGLES_OF_A_SHOT = 500
-# The model's error that is aimed for, over the precision. Learning costs little beside these shots.
-_MODEL_SHARE = 0.5
+# The model's error that is aimed for, over the precision. At equal errors, learning takes about an
+# eighth of the circuit's shots, and the cheapest ratio is the fourth root of that.
+_MODEL_SHARE = 0.6
 # Under a limit on the shots, the precision that they allow is found in so many steps.
 _STEPS_TO_A_LIMIT = 2
 

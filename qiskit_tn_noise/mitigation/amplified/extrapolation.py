@@ -21,7 +21,7 @@ from scipy.special import comb, factorial
 # Further moments change no error by a percent.
 _ORDERS = np.arange(7)
 # What follows is from exact evolutions of Floquet, kicked Ising, echo and random circuits.
-# `experiments.accuracy.extrapolation` tests it on others.
+# `experiments.accuracy.amplified_circuits` tests it on others.
 # Paths of one sign have a skewed bell of decays. These are its moments, in standard deviations.
 _BELL = np.array([0, 0, 1, 0.6, 3, 5, 15])
 # That deviation is about this part of the typical decay, unless the data shows more.

@@ -22,8 +22,10 @@ _HIGHEST_GAIN = 6.0
 _MOST_CONSECUTIVE = 3
 # Every level gets this share of the draws, so that the data can show an unexpected curvature.
 _LEAST_SHARE = 0.06
-# So many draws give an error bar to about 5%.
-_FEWEST_DRAWS = 256
+# So many draws give an error bar to a few percent, and leave room for a regression on their errors.
+_FEWEST_DRAWS = 512
+# Where a draw cannot have fewer shots instead, that many would be wasted.
+_FEWEST_WITH_FIXED_SHOTS = 160
 # Weights depend a little on the draws, and the draws on the weights. The first guess is that
 # extrapolation multiplies a level's error by this much.
 _USUAL_AMPLIFICATION = 5.0
@@ -113,7 +115,8 @@ def _schedule(
         shares = np.maximum(shares / shares.sum(axis=1, keepdims=True), _LEAST_SHARE)
         shares /= shares.sum(axis=1, keepdims=True)
         of_one_draw = (loads / shares).sum(axis=2).max(axis=0)
-        totals = np.maximum(of_one_draw / precision**2, _FEWEST_DRAWS)
+        fewest = _FEWEST_DRAWS if len(choices.shots) > 1 else _FEWEST_WITH_FIXED_SHOTS
+        totals = np.maximum(of_one_draw / precision**2, fewest)
         best = np.argmin(totals * (choices.shots + choices.binding))
         draws = totals[best] * shares[best]
         of_levels = [[variances[best] / draws for variances in own] for own in of_draws]

@@ -13,21 +13,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...channels.generators import family
+from ...channels.generators import family, on_support
 from ...channels.parameters import Parameters
 from ...channels.report import Misfit
+from ...numerics.pauli import LETTERS
 from ...numerics.pauli_sums import Terms
 from ..budget.covariance import FIT, Error, combined
 from ..budget.misfits import leakage_error, misfit_directions, signal_error
 from ..measurement.amplification import ErrorRates
 from ..methods.erasure import erased_shares
 from ..methods.gradients import Gradient, path_gradient, scrambled_gradient, sparse_gradient
+from ..observable.circuit_noise import CircuitNoise
 from .outlook import Outlook, Part
-from .rates import error_rates
+from .rates import by_moment, error_rates
 
 _RATES = ("pauli", "relaxation", "dissipation")
-# The errors X, Y and Z of a single site, and ZZ of a coupler, among a place's Paulis.
-_ONE_SITE_ERRORS, _ZZ = [4, 8, 12], 15
+# Among a place's Paulis: X of a single site, all three of its errors, and ZZ of a coupler.
+_X, _ONE_SITE_ERRORS, _ZZ = 4, [4, 8, 12], 15
 
 
 class Response(NamedTuple):
@@ -55,23 +57,21 @@ def model_error(
     means: np.ndarray,
     change: ErrorRates,
     misfits: tuple[Misfit, ...],
-) -> Error:
-    """From the fit, from what it misses, from assembled layers, and from drift since the draws.
+) -> tuple[float, Error]:
+    """How far drift since the draws has moved the value, and the error of the model.
+
+    That is from the fit, from what it misses, from assembled layers, and from that drift.
 
     Args:
         means: The terms' values at gain 1.
         change: The noise as it is now known, less that which the errors were drawn from.
     """
-    noise = outlook.circuit.noise
+    circuit, observable, noise = outlook.circuit, outlook.observable, outlook.circuit.noise
     errors = [
         signal_error(misfits, _amplified_terms(outlook, responses), means),
-        leakage_error(misfits, noise, outlook.observable),
-        Error(
-            sum(erased_shares(outlook.circuit, outlook.observable).values())
-            * outlook.observable.norm
-        ),
+        leakage_error(misfits, noise, observable),
+        Error(sum(erased_shares(circuit, observable).values()) * observable.norm),
         Error.of("assembly", sum(_by_assembly(outlook, own) for own in responses)),
-        Error(sum(_by_drift(outlook, own, change) for own in responses)),
     ]
     listed = None
     if noise.parameters is not None:
@@ -79,9 +79,10 @@ def model_error(
         gradient = _gradient(outlook, responses, listed)
         others = misfit_directions(noise.parameters, misfits, True)
         errors.append(Error.of(FIT, np.r_[noise.parameters.factor @ gradient, others @ gradient]))
-    if change.angles.any():
-        errors.append(_by_angles(outlook, responses, change, listed))
-    return combined(*errors)
+    shift, doubt = 0.0, 0.0
+    if change.rates.any() or change.angles.any():
+        shift, doubt = _by_drift(outlook, responses, change, listed)
+    return shift, combined(*errors, Error(doubt))
 
 
 def _amplified_terms(outlook: Outlook, responses: Sequence[Response]) -> Terms:
@@ -108,10 +109,19 @@ def _gradient(outlook: Outlook, responses: Sequence[Response], listed: Gradient)
     for part, value, slope, _ in responses:
         # The list's findings are shared among the parts by their slopes.
         share = abs(slope) / whole if whole else 1 / len(responses)
-        by_rates = path_gradient(circuit, part.paths.paulis, part.paths.weights) / part.decay
-        by_readout = scrambled_gradient(circuit, outlook.observable.select(part.is_member), 0.0)
-        gradient += (slope - share * listed_slope) * by_rates
-        gradient += (value - share * listed.kept) * by_readout
+        deep = (slope - share * listed_slope) / part.decay
+        shallow = value - share * listed.kept - deep
+        # No fit can tell some errors of the gates from errors of preparation and readout. Those
+        # cancel along a whole path, so the rest is made of paths too: of ones without any gate.
+        terms = outlook.observable.select(part.is_member)
+        unmoved = np.zeros((len(part.paths.paulis), *terms.paulis.shape), dtype=np.uint8)
+        unmoved[0] = terms.paulis
+        weights = np.abs(terms.coefficients) / part.spectrum.bound
+        gradient += deep * path_gradient(circuit, part.paths.paulis, part.paths.weights)
+        gradient += shallow * path_gradient(circuit, unmoved, weights)
+        gradient += (deep + shallow) * scrambled_gradient(
+            circuit, Terms(terms.paulis, weights**0.5), 0
+        )
     return gradient
 
 
@@ -145,34 +155,53 @@ def _by_assembly(outlook: Outlook, response: Response) -> np.ndarray:
     return response.slope * decays / response.part.decay
 
 
-def _by_drift(outlook: Outlook, response: Response, change: ErrorRates) -> float:
-    """A common growth of all rates is undone exactly.
-
-    What each has changed beyond that is weighed by the paths' exposure, which may be wholly wrong.
-    """
-    exposure = _by_layer(outlook, response.part.exposure)
-    now = error_rates(outlook.circuit.noise).rates
-    grown = 2 * np.sum(exposure * change.rates) / response.part.decay
-    decays = 2 * exposure * (change.rates - grown * now)
-    return float(abs(response.slope) * np.linalg.norm(decays) / response.part.decay)
-
-
-def _by_angles(
+def _by_drift(
     outlook: Outlook, responses: Sequence[Response], change: ErrorRates, listed: Gradient | None
-) -> Error:
-    """The error from angles that have moved since they were corrected."""
+) -> tuple[float, float]:
+    """The value allows for the growth of its paths' mean decay. What that misses, and its doubt."""
     noise = outlook.circuit.noise
-    shift, kept = 0.0, 0.0
-    if listed is not None and noise.parameters is not None:
-        kept = listed.kept or 0.0
-        index_of = {tuple(place): k for k, place in enumerate(change.places.tolist())}
-        for slot, span in zip(noise.parameters.slots, noise.parameters.spans, strict=True):
-            if slot.layer in noise.sources and "H:ZZ" in slot.terms:
-                moved = change.angles[noise.sources.index(slot.layer), index_of[slot.sites]]
-                shift += moved * listed.by_parameters[span][slot.terms.index("H:ZZ")]
-    # What the list lost may turn either way at each gate, as far as its paths are exposed there.
-    squares = np.mean([own.part.exposure[:, :, _ZZ] ** 2 for own in responses], axis=0)
-    turn = np.sqrt(np.sum(_by_layer(outlook, squares)[1:] * change.angles**2))
-    return Error.of(
-        "angles", np.array([shift, turn * (sum(own.value for own in responses) - kept)])
-    )
+    rates = [by_moment(own, noise.sequence) for own in (error_rates(noise).rates, change.rates)]
+    growths, spreads, turns = [], [], []
+    for part, *_ in responses:
+        now, added = (part.paths.decays(change.places, own) for own in rates)
+        growths.append(part.paths.weights @ added / part.decay)
+        # The paths that count may be unlike the mean, as far as single ones are.
+        spreads.append(np.sqrt(part.paths.weights @ (added - growths[-1] * now) ** 2) / part.decay)
+        # An angle that has moved since it was corrected turns a value either way at each gate.
+        exposed = _by_layer(outlook, part.exposure[:, :, _ZZ] ** 2)[1:]
+        turns.append(np.sqrt(np.sum(exposed * change.angles**2)))
+    values, slopes = np.abs([(own.value, own.slope) for own in responses]).T
+    of_paths = np.hypot(slopes @ spreads, values @ turns)
+    if listed is None or listed.kept is None or noise.parameters is None:
+        return 0.0, float(of_paths)
+    # For the part of the value that a list keeps, it can be computed.
+    growth = np.average(growths, weights=slopes + np.finfo(float).tiny)
+    missed = _as_parameters(change, noise) - growth * _rates_among(noise.parameters)
+    lost = min(abs(1 - listed.kept / (sum(own.value for own in responses) or 1)), 1)
+    shift = float(listed.by_parameters @ missed)
+    return shift, float(lost * np.hypot(shift, of_paths))
+
+
+def _as_parameters(change: ErrorRates, noise: CircuitNoise) -> np.ndarray:
+    """A change of the fitted parameters that would change the rates and angles so."""
+    parameters, width = noise.parameters, noise.graph.num_sites
+    assert parameters is not None
+    index_of = {tuple(place): index for index, place in enumerate(change.places.tolist())}
+    rates, angles = change.rates.copy(), change.angles.copy()
+    values = np.zeros(len(parameters.values))
+    for slot, span in zip(parameters.slots, parameters.spans, strict=True):
+        if slot.layer not in noise.sources:
+            continue
+        layer = noise.sources.index(slot.layer)
+        for index, term in enumerate(slot.terms, span.start):
+            if term[0] != "S" and term != "H:ZZ":
+                continue
+            place = index_of[(*slot.sites_of(term), width)[:2]]
+            first, second = map(LETTERS.index, f"{on_support(term)[2:]}I"[:2])
+            table, key = angles, (layer, place)
+            if term[0] == "S":
+                table, key = rates[1 + layer], (place, 4 * first + second)
+            values[index], table[key] = table[key], 0  # another slot may have the term too
+    if parameters.fixed_spam is None:
+        values[parameters.spam_span].reshape(width, -1)[:, 0] = rates[0, :width, _X]
+    return values

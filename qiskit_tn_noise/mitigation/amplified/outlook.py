@@ -1,4 +1,4 @@
-"""What a value is expected to do under the noise, from a rough map and from random Pauli paths.
+"""What a value is expected to do under the noise, from a rough map, a patch and Pauli paths.
 
 It serves the plan, and tells the analysis where to look. The value itself comes from the shots.
 """
@@ -21,6 +21,7 @@ from ..observable.circuit_noise import CircuitNoise
 from ..observable.modified import ModifiedObservable
 from ..observable.noisy_circuit import NoisyCircuit
 from .extrapolation import Spectrum
+from .patch import patch_size
 from .paths import Paths, light_cone
 from .rates import by_moment, error_rates, once_corrected
 
@@ -37,10 +38,8 @@ _DECAY_CLASSES = 3.0
 _SLOW_DECAY = 0.1
 # The paths' mean decay bounds the typical one, but for their scatter and the paths that count most.
 _ABOVE_PATHS = 1.3
-# A rough list that keeps this share of the largest possible value has found slow paths that last.
-_LASTING_VALUE = 0.03
-# What such a list has lost adds up to about this multiple of the value that it kept.
-_LOST_VALUE = 1.3
+# A patch's value can be near 0 by chance. No value is planned for as less than this of the largest.
+_LEAST_SIZE = 0.2
 # Without a rough map, the typical decay is taken to be at least this share of the paths'.
 _LEAST_SHARE = 0.2
 
@@ -62,25 +61,18 @@ class Part(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """One value. ``rough`` is None where not even a rough map fits."""
+    """One value.
+
+    Attributes:
+        rough: Its rough map, or None where not even that fits.
+        size: That of the ideal value to plan for, as a share of the largest possible.
+    """
 
     circuit: NoisyCircuit
     observable: Terms
     rough: ModifiedObservable | None
-    parts: list[Part]
-
-    @property
-    def size(self) -> float:
-        """The size of the ideal value to plan for, as a share of the largest possible."""
-        return _from_rough_map(self.rough, self.observable).size
-
-
-class _RoughFindings(NamedTuple):
-    """``trust`` is the weight of the list's decay against the paths', and ``size`` as above."""
-
-    decay: float | None
-    trust: float
     size: float
+    parts: list[Part]
 
 
 class Amplifier:
@@ -114,8 +106,21 @@ class Amplifier:
             with suppress(NoMapFits):
                 self._rough_maps[key] = modify(for_rough_maps, observable, is_rough=True)
         rough = self._rough_maps[key]
-        parts = self._parts(circuit, observable, _from_rough_map(rough, observable))
-        return Outlook(circuit, observable, rough, parts)
+        if not observable.norm:
+            return Outlook(circuit, observable, rough, 0.0, [])
+        size = self._size(values, observable, rough)
+        return Outlook(
+            circuit, observable, rough, size, self._parts(circuit, observable, rough, size)
+        )
+
+    def _size(
+        self, values: np.ndarray, observable: Terms, rough: ModifiedObservable | None
+    ) -> float:
+        if rough is not None and rough.truncation.lost < MOST_LOST_TO_SETTLE:
+            size = abs(rough.prediction.ideal or 0) / np.abs(observable.coefficients).sum()
+        else:
+            size = patch_size(self.maps.cut.steps, self.maps.cut.sheets(values), observable)
+        return max(size, _LEAST_SIZE)
 
     def _circuits_at(self, values: np.ndarray) -> tuple[NoisyCircuit, NoisyCircuit]:
         """The observables of one point share them, and what is derived from them."""
@@ -127,14 +132,23 @@ class Amplifier:
             self._circuits = {values.tobytes(): circuits}
         return circuits
 
-    def _parts(self, circuit: NoisyCircuit, observable: Terms, rough: _RoughFindings) -> list[Part]:
+    def _parts(
+        self,
+        circuit: NoisyCircuit,
+        observable: Terms,
+        rough: ModifiedObservable | None,
+        size: float,
+    ) -> list[Part]:
         is_term = varies(observable.paulis) & (observable.coefficients != 0)
-        if not is_term.any():
-            return []
         paths = Paths.of(circuit, observable)
         decays = paths.decays(self.rates.places, self.by_moment).clip(LEAST_DECAY)
-        share = _LEAST_SHARE if rough.decay is None else rough.decay / (paths.weights @ decays)
-        share = float(np.clip(share, _LEAST_SHARE / 2, 1))
+        share, lost = _LEAST_SHARE, 1.0
+        if rough is not None:
+            # A list keeps the light Paulis, and so decays too slowly.
+            share = np.log(max(rough.gain, 1)) / (paths.weights @ decays)
+            share, lost = float(np.clip(share, _LEAST_SHARE / 2, 1)), min(rough.truncation.lost, 1)
+        # What it lost decays about halfway to the paths, and as they do if all of it comes back.
+        trust = 1 - lost * (1 + size**2) / 2
         by_term = np.maximum(np.bincount(paths.term, decays) / np.bincount(paths.term), _SLOW_DECAY)
         classes = np.floor(np.log(by_term.max() / by_term) / np.log(_DECAY_CLASSES))
         parts = []
@@ -145,7 +159,7 @@ class Amplifier:
             coefficients = observable.coefficients[is_member]
             spectrum = Spectrum(
                 least=share * mean,
-                likely=share**rough.trust * mean,
+                likely=share**trust * mean,
                 most=_ABOVE_PATHS * mean,
                 spread=float(np.sqrt(own.weights @ (own_decays - mean) ** 2)),
                 norm=float(np.linalg.norm(coefficients)),
@@ -153,16 +167,3 @@ class Amplifier:
             )
             parts.append(Part(is_member, own, mean, own.exposure(self.rates.places), spectrum))
         return parts
-
-
-def _from_rough_map(rough: ModifiedObservable | None, observable: Terms) -> _RoughFindings:
-    """A list keeps the light Paulis, so it decays too slowly by the more the more it loses."""
-    if rough is None or rough.dead is not None:
-        return _RoughFindings(None, 0.0, 1.0)
-    decay = float(np.log(max(rough.gain, 1)))
-    lost = min(rough.truncation.lost, 1)
-    size = abs(rough.prediction.ideal or 0) / (np.abs(observable.coefficients).sum() or 1)
-    if lost < MOST_LOST_TO_SETTLE or size > _LASTING_VALUE:
-        return _RoughFindings(decay, 1 - lost / 2, min(size * (1 + _LOST_VALUE * lost), 1))
-    # What was lost may all come back, as in a mirror circuit.
-    return _RoughFindings(decay, 1 - lost, lost)

@@ -56,6 +56,12 @@ class Paths(NamedTuple):
         sizes = np.abs(observable.coefficients)[term]
         return cls(paulis, term, sizes / (sizes.sum() or 1))
 
+    @property
+    def are_certain(self) -> bool:
+        """Whether each term has just one path, as in a Clifford circuit."""
+        is_same_term = np.diff(self.term) == 0
+        return bool(is_same_term.any() and not np.diff(self.paulis, axis=1)[:, is_same_term].any())
+
     def of_terms(self, is_chosen: np.ndarray) -> Paths:
         own = is_chosen[self.term]
         weights = self.weights[own]

@@ -16,6 +16,8 @@ from .outlook import Outlook, Part
 _AFTER_REGRESSION = 0.6
 # In a state that no list can follow, the terms of a sum fluctuate together about this much more.
 _UNSEEN_CORRELATION = 1.6
+# A value near 1 hardly scatters, but the noise may be worse than expected. It keeps this share.
+_LEAST_VARIANCE = 0.3
 
 
 class ExpectedScatter(NamedTuple):
@@ -27,6 +29,7 @@ class ExpectedScatter(NamedTuple):
         correlated: The same, with the correlations that are known.
         kept_square: The mean square of the factor by which one error changes the part.
         coverage: The share of the shots that see it.
+        is_certain: Whether the effect of every error on each term is known.
     """
 
     spectrum: Spectrum
@@ -35,6 +38,7 @@ class ExpectedScatter(NamedTuple):
     correlated: float
     kept_square: float
     coverage: float
+    is_certain: bool
 
     @classmethod
     def of(
@@ -59,21 +63,26 @@ class ExpectedScatter(NamedTuple):
             correlated=float(variances @ np.maximum(known, unseen)),
             kept_square=float(np.average(factors**2, weights=rates)) if rates.any() else 1.0,
             coverage=float(np.average(coverage, weights=np.abs(coefficients))),
+            is_certain=part.paths.are_certain,
         )
 
     def variances(self, levels: Levels, shots: np.ndarray) -> np.ndarray:
         """Of the mean of one draw with so many shots (rows), at each level (columns)."""
-        decay = self.spectrum.likely
-        squares = self.signal**2 * self.kept_square**levels.counts
+        decay, together = self.spectrum.likely, _together(self.spectrum)
         left = levels.responses(decay)[0]
-        by_paths = _AFTER_REGRESSION * (squares - (self.signal * left) ** 2)
-        # One error can also turn a term's value anywhere, whatever it does to single paths.
-        by_terms = self.signal**2 * (1 - _together(self.spectrum)) * np.abs(left) * (1 - left**2)
+        squares = self.signal**2 * self.kept_square**levels.counts
         # The device's own errors do to each shot what the inserted ones do to a draw.
         growth = np.expm1(2 * decay - levels.mean_errors * (1 - self.kept_square)).clip(0)
-        from_errors = _together(self.spectrum) * squares * growth / self.coverage
+        from_errors = together * squares * growth / self.coverage
         of_shot = np.maximum(self.independent + from_errors, self.correlated)
-        return of_shot / shots[:, None] + np.maximum(by_paths, by_terms) / self.coverage
+        of_draw = _AFTER_REGRESSION * (squares - (self.signal * left) ** 2).clip(0)
+        alone = (1 - together) * self.signal**2
+        if self.is_certain:  # regression then explains all of a single term
+            of_draw *= together
+            of_shot = np.maximum(of_shot - alone * left**2, _LEAST_VARIANCE * of_shot)
+        else:  # one error can turn a term's value anywhere, whatever it does to single paths
+            of_draw = np.maximum(of_draw, alone * np.abs(left) * (1 - left**2))
+        return of_shot / shots[:, None] + of_draw / self.coverage
 
 
 def _together(spectrum: Spectrum) -> float:
