@@ -15,7 +15,7 @@ from ..diagnostics.held_out import FOLDS
 from ..diagnostics.local_checks import check_calibration, check_convergence
 from ..diagnostics.shot_order import check_shot_order
 from ..likelihood.detectors import DetectorLikelihood
-from ..solver.layout import ANGLES, families, on_idle_sites, with_terms
+from ..solver.layout import ANGLES, families, with_terms
 from ..solver.newton import ROUGH, Likelihood, descend, moved, newton_step, total_slope
 from ..solver.priors import (
     COVARIANCE_RANK,
@@ -116,8 +116,7 @@ class Fitter:
         return FixedPriors(held)
 
     def _fitted_prior(self, gradient: np.ndarray, fisher: SparseMatrix) -> Prior:
-        is_idle = on_idle_sites(self.parameters, self.data.frozen_layers)
-        return fitted_prior(self.parameters, gradient, fisher, self._fixed, is_idle)
+        return fitted_prior(self.parameters, gradient, fisher, self._fixed)
 
     def _descend(self, prior: Prior, tolerance: float) -> None:
         def on_step(loss: float) -> None:

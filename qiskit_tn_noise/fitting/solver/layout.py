@@ -77,15 +77,6 @@ def peer_groups(parameters: Parameters) -> np.ndarray:
     return labels.astype(str)
 
 
-def on_idle_sites(parameters: Parameters, layers: Sequence[Layer]) -> np.ndarray:
-    """A mask of the values in slots whose sites have no two-qubit gate in their layer."""
-    busy = [{site for gate in layer.couplers for site in gate} for layer in layers]
-    mask = np.zeros(len(parameters.values), dtype=bool)
-    for slot, span in zip(parameters.slots, parameters.spans, strict=True):
-        mask[span] = busy[slot.layer].isdisjoint(slot.sites)
-    return mask
-
-
 def lower_bounds(parameters: Parameters) -> np.ndarray:
     """The bounds that keep every channel and detector physical."""
     return np.where(np.isin(families(parameters), _SIGNED), -np.inf, 0.0)

@@ -11,14 +11,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...channels.parameters import Parameters
-from .layout import families, lower_bounds, peer_groups
+from .layout import families, peer_groups
 from .sparse_matrix import Block, CholeskyInverse, SparseMatrix
 
 # Standard deviations that say next to nothing.
 _WIDE = {"preparation": 0.01, "flip": 0.5, "rotation": 0.5, "zz": 0.5, "coupling": 0.5}
 _WIDE_OTHERWISE = 0.1
-# A standard deviation that holds a value in place.
-_HELD = 1e-9
 # Every qubit has these, and they are never negative. Shrunk toward zero instead of toward their
 # mean, they would all come out a little low, and a long chain's fidelity too high.
 _WITH_MEANS = ("pauli", "relaxation")
@@ -32,8 +30,6 @@ COVARIANCE_RANK = 512
 _OUTLIER = 0.02
 _OUTLIER_SHARES = np.array([0.003, 0.05, 0.3])
 _SPREADS = np.r_[0, np.geomspace(0.1, 300, 30)]  # in units of a typical standard error
-# Standard errors within which a difference from a group's mean may be all noise.
-_WITHIN_NOISE = 3.0
 
 
 class Prior(NamedTuple):
@@ -86,7 +82,7 @@ def wide_prior(parameters: Parameters, fixed: FixedPriors) -> Prior:
     """A prior that only fixes the gauge, wherever it may choose."""
     widths = np.array([_WIDE.get(name, _WIDE_OTHERWISE) for name in families(parameters)])
     variances = np.where(fixed.is_open, widths**2, fixed.variances)
-    return Prior(fixed.frozen * parameters.values, np.where(fixed.frozen, _HELD**2, variances))
+    return Prior(fixed.frozen * parameters.values, np.where(fixed.frozen, 1e-9**2, variances))
 
 
 def confining_variances(parameters: Parameters, fixed: FixedPriors) -> np.ndarray:
@@ -157,78 +153,28 @@ def _group_means(
 
 
 def fitted_prior(
-    parameters: Parameters,
-    gradient: np.ndarray,
-    fisher: SparseMatrix,
-    fixed: FixedPriors,
-    is_idle: np.ndarray | bool = False,
+    parameters: Parameters, gradient: np.ndarray, fisher: SparseMatrix, fixed: FixedPriors
 ) -> Prior:
-    """The prior under which the data, as a quadratic about the present values, is likeliest.
-
-    The rates in the mask ``is_idle`` form groups of their own, if their means are not the gates'.
-    A group's spread cannot be relied on for that: it is fitted term by term, and misses a
-    difference that only the sum of a few qubits' rates shows.
-    """
+    """The prior under which the data, as a quadratic about the present values, is likeliest."""
+    values = parameters.values
     groups = peer_groups(parameters)
     groups[~fixed.is_open | np.isin(families(parameters), ("preparation", "flip"))] = ""
-    prior = _prior_of_groups(parameters, gradient, fisher, fixed, groups)
-    is_apart = is_idle & _members(groups, _WITH_MEANS).any(axis=1)
-    if not is_apart.any():
-        return prior
-    split = np.where(is_apart, np.char.add(groups, " idle"), groups)
-    gain = _gain_of_split(parameters, gradient, fisher, fixed, prior, groups, split)
-    if gain < _WITHIN_NOISE**2 / 2:
-        return prior
-    return _prior_of_groups(parameters, gradient, fisher, fixed, split)
-
-
-def _gain_of_split(
-    parameters: Parameters,
-    gradient: np.ndarray,
-    fisher: SparseMatrix,
-    fixed: FixedPriors,
-    prior: Prior,
-    groups: np.ndarray,
-    split: np.ndarray,
-) -> float:
-    """The log-evidence for the means of the ``split`` groups, over those of ``groups``."""
-    values = parameters.values
-    posterior = fisher.plus_diagonal(1 / prior.variances).inverse()
-    # A Gaussian knows no bounds, and lets a negative rate make up for others that are too high.
-    centres = values - posterior @ (gradient + prior.gradient(values))
-    is_negative = centres < lower_bounds(parameters)
-    variances = np.where(is_negative, _HELD**2, prior.variances)
-    posterior = fisher.plus_diagonal(1 / variances).inverse()
-    at_zero = gradient - fisher @ (~fixed.frozen * values)
-    together, apart = (
-        _likeliest_means(at_zero, fisher, posterior, np.where(is_negative, "", own), variances)[1]
-        for own in (groups, split)
-    )
-    return apart - together
-
-
-def _prior_of_groups(
-    parameters: Parameters,
-    gradient: np.ndarray,
-    fisher: SparseMatrix,
-    fixed: FixedPriors,
-    groups: np.ndarray,
-) -> Prior:
-    """``groups`` has each value's label, which is empty where it keeps the wide prior."""
     means, variances = prior = wide_prior(parameters, fixed)
     if not any(groups):
         return prior
-    is_free = ~fixed.frozen
+    frozen = fixed.frozen
     ceiling = variances.copy()
-    at_zero = gradient - fisher @ (is_free * parameters.values)
+    members = _members(groups, _WITH_MEANS)
     for round_ in range(_ROUNDS + 1):
         posterior = fisher.plus_diagonal(1 / variances).inverse()
-        if round_:
-            likeliest, _ = _likeliest_means(at_zero, fisher, posterior, groups, variances)
-            means[is_free] = likeliest[is_free]
+        if round_ and members.size:
+            # The groups' means are strongly coupled, so they are solved for together.
+            responses, root = _group_means(fisher, posterior, members, variances)
+            slope = responses.T @ (gradient - fisher @ (~frozen * values))
+            means[~frozen] = (members @ nnls(root.T, -np.linalg.solve(root, slope))[0])[~frozen]
         if round_ == _ROUNDS:
             break
-        estimates, noise = without_own_priors(parameters.values, gradient, posterior, prior)
+        estimates, noise = without_own_priors(values, gradient, posterior, prior)
         for group in set(groups) - {""}:
             own = groups == group
             fitted = _fit_variances(estimates[own], noise[own], group.startswith(_WITH_MEANS))
@@ -236,27 +182,6 @@ def _prior_of_groups(
             fitted = np.minimum(fitted, ceiling[own])
             variances[own] = np.sqrt(fitted * variances[own]) if round_ else fitted
     return prior
-
-
-def _likeliest_means(
-    at_zero: np.ndarray,
-    fisher: SparseMatrix,
-    posterior: CholeskyInverse,
-    groups: np.ndarray,
-    variances: np.ndarray,
-) -> tuple[np.ndarray, float]:
-    """Each value's group's mean, and the log-evidence that the means gain over means of zero.
-
-    ``at_zero`` is the loss's gradient at values of zero. The means are strongly coupled, so they
-    are solved for together.
-    """
-    members = _members(groups, _WITH_MEANS)
-    if not members.size:
-        return np.zeros(len(groups)), 0.0
-    responses, root = _group_means(fisher, posterior, members, variances)
-    target = -np.linalg.solve(root, responses.T @ at_zero)
-    means, residual = nnls(root.T, target)
-    return members @ means, float(target @ target - residual**2) / 2
 
 
 def without_own_priors(
@@ -284,15 +209,12 @@ def _fit_variances(estimates: np.ndarray, noise: np.ndarray, has_mean: bool) -> 
         is_usual = np.exp(usual - evidence)
         if has_mean:
             weights = (is_usual + 1e-12) / (spread + noise)
-            mean = np.maximum(np.sum(weights * estimates, axis=2) / weights.sum(axis=2), 0)
-            mean = mean[..., None]
+            mean = np.maximum(np.sum(weights * estimates, axis=2) / weights.sum(axis=2), 0)[
+                ..., None
+            ]
     # A spread must earn its place, or pure noise would be given one half of the time.
     scores = evidence.sum(axis=2) - 1.0 * (_SPREADS > 0)[:, None]
     best = np.unravel_index(np.argmax(scores), scores.shape)
     kept = is_usual * spread / (spread + noise) + (1 - is_usual) * outlier / (outlier + noise)
     kept = np.clip(kept[best], 1e-3, 1 - 1e-9)
-    variances = noise * kept / (1 - kept)
-    # Few settings may see an angle in second order only, so that its noise is all but infinite. A
-    # prior in proportion to that would let a Newton step turn it by far more than the data allows.
-    is_unproven = squares[best] < _WITHIN_NOISE**2 * noise
-    return np.minimum(variances, np.where(is_unproven, _OUTLIER**2 + spread[best[0], 0], np.inf))
+    return noise * kept / (1 - kept)
