@@ -201,8 +201,8 @@ def main() -> None:
             [*header, "Device seconds", "ZNE, rms"],
             [[*summary(name, runs), *beside_zne(runs)] for name, runs in groups.items()],
         ),
-        "The mean Z and mean X of the same kinds of circuit on 8 qubits, with twice the noise, known "
-        "exactly, and `precision=0.004`.",
+        "The mean Z and mean X of the same kinds of circuit on 8 qubits, with twice the noise, "
+        "known exactly, and `precision=0.004`.",
         table(
             [*header, "Extrapolation's part of the bar"],
             [[*summary("All", all_fine), rms([own["extrapolation"] for own in all_fine])]],

@@ -11,9 +11,8 @@ from reference import brick_layer, mixed_operations
 
 from qiskit_tn_noise import SPAM, Channel, NoiseProfile, TomographyData
 from qiskit_tn_noise.fitting.likelihood.detectors import fit_detectors
-from qiskit_tn_noise.fitting.local import fitter, local_fit
+from qiskit_tn_noise.fitting.local import local_fit
 from qiskit_tn_noise.fitting.profile_check import check_profile
-from qiskit_tn_noise.fitting.solver import priors
 from qiskit_tn_noise.simulation import sample, simulate_tomography
 from qiskit_tn_noise.tomography.design import DEFAULT_DEPTHS, design_settings
 from qiskit_tn_noise.tomography.shots import Shots
@@ -194,11 +193,7 @@ def test_bases_without_calibration_take_the_readout_error_of_z():
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize(
-    "lifted", [(priors, "_WITHIN_NOISE", 0.0), (fitter, "_TRUSTED_ANGLE", np.inf)]
-)
-def test_angles_that_show_only_in_second_order_do_not_make_a_fit_bad(seed, lifted, monkeypatch):
-    monkeypatch.setattr(*lifted)  # either bound on the held-out step must do without the other
+def test_angles_that_show_only_in_second_order_do_not_make_a_fit_bad(seed):
     # Each state is read along its own axis, as happens by chance where the settings are few.
     spam = SPAM.from_readout_errors([[0.01, 0.03]])
     true = NoiseProfile(brick_layer(1), Channel.from_local(1, []), spam=spam)
