@@ -66,8 +66,10 @@ def _better_plan(
             by_map = make_plan(circuit.maps, request, goal)
     if by_map is not None and by_map.settles:
         return by_map
-    other = amplified(circuit, request, goal, rep_delay)
-    if other.refusal(circuit.options):
+    other = None
+    with suppress(TNNoiseError):  # too little signal, or dead places, which the map's plan names
+        other = amplified(circuit, request, goal, rep_delay)
+    if other is None or other.refusal(circuit.options):
         by_map = by_map or make_plan(circuit.maps, request, goal)
         too_dear = "The map does not settle, but amplified noise would pass a limit on its cost."
         return by_map if by_map.settles else by_map.because(too_dear)

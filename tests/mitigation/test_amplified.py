@@ -174,9 +174,10 @@ def test_learning_first_takes_out_angle_errors_within_the_price_that_was_shown()
     assert np.abs(z_scores(result, circuit, observables)).max() < 3.5
     assert result.metadata["shots"] + result.metadata["learning_shots"] <= cost.shots
     assert result.metadata["learning_shots"] == cost.learning_shots
-    assert 1 / 1.5 < result.data.stds.max() / cost.error < 1.5
     (later,) = estimator.dry_run([(circuit, observables)], precision=0.015)
     assert later.jobs == 1 and 0 < later.learning_shots < cost.learning_shots / 2
+    (result,) = estimator.run([(circuit, observables)], precision=0.015).result()
+    assert 1 / 1.5 < result.data.stds.max() / later.error < 1.5
 
 
 def test_a_clifford_circuit_stays_clifford():
@@ -226,3 +227,31 @@ def test_shots_amplified_in_one_light_cone_refuse_another():
     shots = device.run(tem.pubs(on(12, "Z", 0), precision=0.05)).result()
     with pytest.raises(TNNoiseError, match="reaches beyond"):
         tem.mitigate(shots, on(12, "Z", 11))
+
+
+def test_a_dead_coupler_that_the_first_job_finds_fails_only_its_values():
+    edges = [(q, q + 1) for q in range(5)]
+    device = StimDevice(6, edges, seed=10, dead_couplers=[(0, 1)])
+    circuit = QuantumCircuit(6)
+    for _ in range(2):
+        circuit.cz([0, 2, 4], [1, 3, 5])
+        circuit.barrier()
+    estimator = TEMEstimator(None, sampler=device, method="amplified", seed=10)
+    with pytest.warns(TNNoiseWarning):
+        (result,) = estimator.run([(circuit, [on(6, "Z", 0), on(6, "Z", 5)])]).result()
+    assert result.data.stds[0] > 1  # infinite, unless tracking takes it for strong rotations
+    assert abs(result.data.evs[1] - 1) < 3.5 * result.data.stds[1] < 0.1
+
+
+def test_shots_without_amplification_get_a_bar_for_the_noise_that_they_met():
+    circuit, magnetization = kicked_ising(chain(4), 6)
+    device = device_for(chain(4), 11, strength=0, angle=0)
+    device.preparation[:] = 0
+    pubs = TEM(circuit, device.pauli_profile(circuit), method="amplified", seed=11).pubs(
+        magnetization
+    )
+    device.strength = 5
+    tem = TEM(circuit, device.pauli_profile(circuit))
+    result = tem.mitigate(device.run(pubs).result(), magnetization)
+    assert result.metadata["error_budget"]["extrapolation"] > 0.05
+    assert abs(result.data.evs - exact_value(circuit, magnetization)) < 2.5 * result.data.stds

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...channels.report import Misfit
 from ...errors import TNNoiseError
-from ...numerics.pauli_sums import seen_by_any, varies
+from ...numerics.pauli_sums import seen_by_any
 from ...tomography.shots import Shots
 from ..analysis import remarks
 from ..analysis.averages import Estimate, Measurements, baselines, term_means
@@ -40,6 +40,16 @@ class _Curve(NamedTuple):
     evs: np.ndarray
     stds: np.ndarray
     of_rough_map: float = np.nan
+
+
+class _FittedPart(NamedTuple):
+    """One part of a value at each gain. ``deviations`` has a column for each draw."""
+
+    evs: np.ndarray
+    deviations: np.ndarray
+    least_errors: np.ndarray
+    extrapolation_errors: np.ndarray
+    response: Response
 
 
 class _Drawn(NamedTuple):
@@ -150,65 +160,70 @@ def _estimate(
     noise, observable, rough = outlook.circuit.noise, outlook.observable, outlook.rough
     at_gain_one = draws.at_gain_one()
     raw, readout_only = baselines(observable, noise, at_gain_one)
-    evs = np.zeros(len(drawn.gains))
-    if rough is not None and rough.dead is not None:
-        return Estimate.void(raw, rough.dead, AMPLIFIED), _Curve(evs + np.nan, evs + np.inf)
+    zeros = np.zeros(len(drawn.gains))
+    if outlook.dead is not None:
+        return Estimate.void(raw, outlook.dead, AMPLIFIED), _Curve(zeros + np.nan, zeros + np.inf)
     if not outlook.parts:
         constant = Estimate(0.0, raw, readout_only, ValueErrors(), AMPLIFIED, overhead=1.0)
-        return constant, _Curve(evs, evs)
+        return constant, _Curve(zeros, zeros)
 
-    # Each draw's deviation at each gain, and each part's error from its extrapolation there.
-    deviations = np.zeros((len(evs), draws.data.draws.sum()))
-    floors, missed, responses = [], [], []
-    for part in outlook.parts:
-        terms = observable.select(part.is_member)
-        values, of_draws = zip(*level_values(draws, terms, part, noise.readout), strict=True)
-        # Shots that all agree do not prove the variance zero: allow for one that did not.
-        floor = 2 * np.abs(terms.coefficients).max() / _shots_at_levels(draws)
-        variances = np.array([own @ own for own in of_draws]) + floor**2
-        model = Extrapolation.fitted(
-            _levels(part, drawn), np.array(values), variances, part.spectrum
-        )
-        weights = np.array(list(map(model.weights, drawn.gains)))
-        evs += weights @ values
-        deviations += np.hstack([np.outer(*own) for own in zip(weights.T, of_draws, strict=True)])
-        floors.append(np.linalg.norm(weights * floor, axis=1))
-        missed.append(list(map(model.error, drawn.gains)))
-        ideal, near = (model.weights(gain) @ values for gain in (0, _SMALL_GAIN))
-        responses.append(Response(part, ideal, (ideal - near) / _SMALL_GAIN, model.decay))
-    from_shots = np.hypot(np.linalg.norm(deviations, axis=1), np.linalg.norm(floors, axis=0))
-    from_extrapolation = np.sum(missed, axis=0)
-
-    zero = len(drawn.counts)
+    fits = [_fitted_part(outlook, part, draws, drawn) for part in outlook.parts]
     means = term_means(observable, noise.readout, at_gain_one)
-    unseen = observable.select(
-        varies(observable.paulis) & ~seen_by_any(observable.paulis, at_gain_one.bases)
-    )
+    responses = [own.response for own in fits]
     shift, of_model = model_error(outlook, responses, means, drawn.change, misfits)
-    evs -= shift * np.clip(1 - drawn.gains, 0, 1)  # what was measured at gain 1 stays
+    # What was measured at gain 1 and above needs no correction for drift.
+    evs = np.sum([own.evs for own in fits], axis=0) - shift * np.clip(1 - drawn.gains, 0, 1)
+    deviations = np.sum([own.deviations for own in fits], axis=0)
+    least_errors = np.linalg.norm([own.least_errors for own in fits], axis=0)
+    from_shots = np.hypot(np.linalg.norm(deviations, axis=1), least_errors)
+    from_extrapolation = np.sum([own.extrapolation_errors for own in fits], axis=0)
+
+    is_seen = seen_by_any(observable.paulis, at_gain_one.bases)
+    unseen = observable.select(~is_seen).norm
+    gain_zero = len(drawn.counts)
     errors = ValueErrors(
-        Error(float(from_shots[zero])),
-        of_model,
-        Error(float(from_extrapolation[zero])),
-        Error(unseen.norm),
-        partial(dict, draws=deviations[zero].astype(np.float32)),
+        shots=Error(float(from_shots[gain_zero])),
+        model=of_model,
+        truncation=Error(float(from_extrapolation[gain_zero])),
+        unmeasured=Error(unseen),
+        shot_loadings=partial(dict, draws=deviations[gain_zero].astype(np.float32)),
     )
-    variance = from_shots[zero] ** 2 * _shots_at_levels(draws).sum()
+    variance = errors.shots.std**2 * _shots_at_levels(draws).sum()
     estimate = Estimate(
-        float(evs[zero]),
+        float(evs[gain_zero]),
         raw,
         readout_only,
         errors,
         AMPLIFIED,
-        unmeasured_weight=(unseen.norm / observable.norm) ** 2,
+        unmeasured_weight=(unseen / observable.norm) ** 2,
         overhead=float(variance / observable.norm**2),
-        sees_observable=not unseen.norm,
+        sees_observable=not unseen,
     )
-    curve = _Curve(evs, np.hypot(from_shots, from_extrapolation))
+    of_rough_map = np.nan
     if rough is not None:
-        tem = rough.terms.coefficients @ term_means(rough.terms, noise.readout, at_gain_one)
-        curve = curve._replace(of_rough_map=float(tem))
-    return estimate, curve
+        rough_means = term_means(rough.terms, noise.readout, at_gain_one)
+        of_rough_map = float(rough.terms.coefficients @ rough_means)
+    return estimate, _Curve(evs, np.hypot(from_shots, from_extrapolation), of_rough_map)
+
+
+def _fitted_part(outlook: Outlook, part: Part, draws: Draws, drawn: _Drawn) -> _FittedPart:
+    terms = outlook.observable.select(part.is_member)
+    measured = level_values(draws, terms, part, outlook.circuit.noise.readout)
+    values = np.array([own.value for own in measured])
+    # Shots that all agree do not prove the variance zero: allow for one that did not.
+    of_one_shot = 2 * np.abs(terms.coefficients).max() / _shots_at_levels(draws)
+    variances = np.array([own.deviations @ own.deviations for own in measured]) + of_one_shot**2
+    model = Extrapolation.fitted(_levels(part, drawn), values, variances, part.spectrum)
+    weights = np.array([model.weights(gain) for gain in drawn.gains])
+    ideal, near = (model.weights(gain) @ values for gain in (0, _SMALL_GAIN))
+    by_level = zip(weights.T, measured, strict=True)
+    return _FittedPart(
+        evs=weights @ values,
+        deviations=np.hstack([np.outer(weight, own.deviations) for weight, own in by_level]),
+        least_errors=np.linalg.norm(weights * of_one_shot, axis=1),
+        extrapolation_errors=np.array([model.error(gain) for gain in drawn.gains]),
+        response=Response(part, ideal, (ideal - near) / _SMALL_GAIN, model.decay),
+    )
 
 
 def _levels(part: Part, drawn: _Drawn) -> Levels:

@@ -51,18 +51,19 @@ def amplified_plan(
         priced: An earlier plan for the request, whose price this one may not pass.
 
     Raises:
-        TNNoiseError: If values depend on dead places.
+        TNNoiseError: If values depend on dead places. Once a price is agreed, they are left out.
     """
     allocations = _allocations(amplifier, request)
     sample = request.sample()
     outlooks = [amplifier.outlook(request.points[p], request.observables[k]) for p, k in sample]
-    if dead := [own.rough.dead for own in outlooks if own.rough and own.rough.dead is not None]:
+    dead = [own.dead for own in outlooks if own.dead is not None]
+    if dead and priced is None:
         raise TNNoiseError(describe(dead, amplifier.maps.profile.physical_qubits))
     rates = amplifier.by_moment.clip(0) * amplifier.places_to_amplify(request)[:, :, None]
     values = [
         [ExpectedScatter.of(outlook, part, allocations[point], rates) for part in outlook.parts]
         for outlook, (point, _) in zip(outlooks, sample, strict=True)
-        if outlook.parts
+        if outlook.parts and outlook.dead is None
     ]
     gates = len(rates) * amplifier.noise.graph.num_sites
     binding = BINDING_SECONDS / shot_seconds + _BINDING_CHARGE + 3 * gates / _ANGLES_OF_A_SHOT
@@ -75,6 +76,8 @@ def amplified_plan(
     while priced is not None and plan.num_settings > priced.num_settings:  # by its rounding
         schedule = schedule.scaled(0.98 * priced.num_settings / plan.num_settings)
         plan = _plan(request, allocations, schedule, amplifier)
+    if priced is not None and not values and len(sample) < len(request.pairs()):
+        plan = priced  # values that were not sampled may be alive
     precision = goal.precision or schedule.from_shots or 1.0
     variance = schedule.from_shots**2 * schedule.draws.sum() * schedule.shots
     largest_norm = max(own.observable.norm for own in outlooks) or 1.0

@@ -119,6 +119,8 @@ class Extrapolation(NamedTuple):
         their_decay = max(decay, known.likely)
         cancelling = np.hypot(usual, second - widening * signal) * their_decay ** _ORDERS[:-2]
         expected = np.hypot(of_one_sign, np.r_[0, 0, cancelling])
+        if len(levels.counts) == 1:  # nothing then tells the decay but its forecast
+            expected[1] = signal * decay * (_FORECAST_FACTOR - 1)
         allowed = expected.copy()
         allowed[:2] = _UNKNOWN * known.norm * np.array([1, decay])
         largest = decay**2 * np.array([signal, noisy_norm]) * _LARGEST_SECOND

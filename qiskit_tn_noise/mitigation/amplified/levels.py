@@ -94,40 +94,34 @@ def _candidates(mean_errors: float, decay: float, most_levels: int) -> Iterator[
 def _schedule(
     values: Sequence[Value], levels: Levels, precision: float, choices: Choices
 ) -> Schedule:
-    of_draws = [[part.variances(levels, choices.shots) for part in value] for value in values]
-    guess = np.full(len(levels.counts), (precision / _USUAL_AMPLIFICATION) ** 2)
-    of_levels = [[guess for _ in value] for value in values]
+    parts = [part for value in values for part in value]
+    first_parts = np.cumsum([0, *map(len, values)])[:-1]
+    # The variance of one draw, ``(parts, choices of shots, levels)``.
+    of_draws = np.array([part.variances(levels, choices.shots) for part in parts])
+    of_levels = np.full(of_draws[:, 0].shape, (precision / _USUAL_AMPLIFICATION) ** 2)
+    fewest = _FEWEST_DRAWS if len(choices.shots) > 1 else _FEWEST_WITH_FIXED_SHOTS
     for _ in range(_ROUNDS):
-        models = [
-            list(map(_model, value, [levels] * len(value), own))
-            for value, own in zip(values, of_levels, strict=True)
-        ]
-        # What one draw at a level adds to a variance, ``(values, choices of shots, levels)``.
-        loads = np.array(
-            [
-                sum(
-                    model.weights(0) ** 2 * variances for model, variances in zip(*own, strict=True)
-                )
-                for own in zip(models, of_draws, strict=True)
-            ]
-        )
+        models = [_model(levels, *pair) for pair in zip(parts, of_levels, strict=True)]
+        weights = np.array([model.weights(0) for model in models])
+        # What one draw adds to the variance of each value at gain 0.
+        loads = np.add.reduceat(weights[:, None] ** 2 * of_draws, first_parts)
         shares = np.sqrt(loads.max(axis=0))
         shares = np.maximum(shares / shares.sum(axis=1, keepdims=True), _LEAST_SHARE)
         shares /= shares.sum(axis=1, keepdims=True)
         of_one_draw = (loads / shares).sum(axis=2).max(axis=0)
-        fewest = _FEWEST_DRAWS if len(choices.shots) > 1 else _FEWEST_WITH_FIXED_SHOTS
         totals = np.maximum(of_one_draw / precision**2, fewest)
         best = np.argmin(totals * (choices.shots + choices.binding))
         draws = totals[best] * shares[best]
-        of_levels = [[variances[best] / draws for variances in own] for own in of_draws]
+        of_levels = of_draws[:, best] / draws
+    biases = np.add.reduceat([model.error(0) for model in models], first_parts)
     return Schedule(
         levels,
         draws,
         int(choices.shots[best]),
         from_shots=float(np.sqrt(of_one_draw[best] / totals[best])),
-        from_extrapolation=max(sum(model.error(0) for model in own) for own in models),
+        from_extrapolation=float(biases.max()),
     )
 
 
-def _model(part: ExpectedScatter, levels: Levels, variances: np.ndarray) -> Extrapolation:
+def _model(levels: Levels, part: ExpectedScatter, variances: np.ndarray) -> Extrapolation:
     return Extrapolation.of(levels, variances, part.spectrum, part.spectrum.likely, part.signal)

@@ -18,6 +18,7 @@ from ..maps import Maps
 from ..methods.choice import NoMapFits, modify
 from ..methods.interface import MOST_LOST_TO_SETTLE
 from ..observable.circuit_noise import CircuitNoise
+from ..observable.dead_places import DeadPlaces
 from ..observable.modified import ModifiedObservable
 from ..observable.noisy_circuit import NoisyCircuit
 from .extrapolation import Spectrum
@@ -40,6 +41,8 @@ _SLOW_DECAY = 0.1
 _ABOVE_PATHS = 1.3
 # A patch's value can be near 0 by chance. No value is planned for as less than this of the largest.
 _LEAST_SIZE = 0.2
+# Undoing more decay than this would take over 10^5 times the shots, even if it were known.
+_HOPELESS_DECAY = 6.0
 # Without a rough map, the typical decay is taken to be at least this share of the paths'.
 _LEAST_SHARE = 0.2
 
@@ -73,6 +76,15 @@ class Outlook(NamedTuple):
     rough: ModifiedObservable | None
     size: float
     parts: list[Part]
+
+    @property
+    def dead(self) -> DeadPlaces | None:
+        if self.rough is not None and self.rough.dead is not None:
+            return self.rough.dead
+        if any(part.spectrum.likely > _HOPELESS_DECAY for part in self.parts):
+            support = np.flatnonzero(self.observable.paulis.any(axis=0))
+            return DeadPlaces(faded=frozenset(support.tolist()))
+        return None
 
 
 class Amplifier:

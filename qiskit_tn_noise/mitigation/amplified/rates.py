@@ -7,16 +7,20 @@ No drawn Pauli amplifies that, so it is taken out of the angle that is sent.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import PauliLindbladMap
 from scipy.linalg import expm
 
 from ...channels.channel import Channel
+from ...channels.lindblad import rates_from_marginals
 from ...channels.marginals import marginals
+from ...errors import TNNoiseError
 from ...layers import Layer
 from ...layers.twirl import passing_paulis
 from ...numerics.bricks import Brick, merge
@@ -34,6 +38,8 @@ _ROTATIONS = ("rzz", "rxx", "ryy", "rzx", "rz")
 _SMALL_ANGLE = 1e-6
 # No fit resolves less, and a gate that is sent as it was written is easier to recognize.
 _LEAST_ANGLE = 1e-7
+# A path that meets this once is lost for good.
+_LEAST_FIDELITY = 1e-4
 
 
 class Rotation(NamedTuple):
@@ -95,7 +101,7 @@ def error_rates(noise: CircuitNoise) -> ErrorRates:
     width = noise.graph.num_sites
     turns = list(map(dict, map(_angle_errors, noise.layers, noise.channels_as_run)))
     channels = map(_turned_back, noise.channels_as_run, noise.layers, turns)
-    terms = [channel.to_pauli_lindblad().to_sparse_list() for channel in channels]
+    terms = [_as_rates(channel).to_sparse_list() for channel in channels]
     pairs = {tuple(sorted(sites)) for own in terms for _, sites, _ in own if len(sites) == 2}
     pairs.update(noise.graph.couplers)
     places = [*((site, width) for site in range(width)), *sorted(pairs)]
@@ -113,6 +119,15 @@ def error_rates(noise: CircuitNoise) -> ErrorRates:
         for sites, angle in turns[layer].items():
             angles[layer, index_of[sites]] = angle
     return ErrorRates(np.array(places), rates, angles)
+
+
+def _as_rates(channel: Channel) -> PauliLindbladMap:
+    """Where a twirl leaves nothing of a Pauli, the rates are those that leave next to nothing."""
+    with suppress(TNNoiseError):
+        return channel.to_pauli_lindblad()
+    places = channel.graph.singles + channel.graph.couplers
+    fidelities = (ptm.diagonal().clip(_LEAST_FIDELITY) for ptm in marginals(channel, places))
+    return rates_from_marginals(channel.graph, map(Brick, places, map(np.diag, fidelities)))
 
 
 def by_moment(rates: np.ndarray, sequence: Sequence[int]) -> np.ndarray:
