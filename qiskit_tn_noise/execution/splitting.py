@@ -16,8 +16,8 @@ from .cost import BINDING_SECONDS, JOB_OVERHEAD, Pub, copies_needed, shot_second
 MAX_EXECUTIONS = 10_000_000
 MAX_SECONDS = 2 * 3600.0
 MAX_UPLOAD_BYTES = 250e6
-# Runtime's client holds a few copies of a job's angles, each of 0.8 GB at this number.
-MAX_ANGLES = 100_000_000
+# Runtime's client holds about four copies of a job's angles, each of 0.5 GB at this number.
+MAX_ANGLES = 60_000_000
 # The share of device time that may go into extra shots, so that PUBs share a job. They are used.
 MAX_SURPLUS = 0.03
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import threading
 import time
 import uuid
@@ -15,6 +16,7 @@ from qiskit.primitives import BasePrimitiveJob
 
 from ..errors import TNNoiseError, TNNoiseWarning
 from . import submission
+from .angles import Angles
 from .conditions import device_of
 from .cost import Pub, copies_needed
 from .destination import Destination
@@ -36,6 +38,8 @@ POLL_GROWTH = 1.3
 CANCEL_PATIENCE = 10.0
 # The seconds for which a process that ends waits for shots that are on their way.
 DOWNLOAD_PATIENCE = 60.0
+# So many take 80 MB a copy, and far longer to send than a collection of garbage does.
+_MANY_ANGLES = 10_000_000
 
 
 class Task:
@@ -161,11 +165,7 @@ class Task:
         sampler = self._destination.sampler
         assert sampler is not None
         pubs = [
-            (
-                circuit,
-                np.repeat(values, copies, axis=0) if copies > 1 else np.asarray(values),
-                self._shots,
-            )
+            (circuit, _written_out(values, copies), self._shots)
             for (circuit, values, _), copies in zip(self._pubs, self._copies, strict=True)
         ]
         if self.folder:
@@ -179,6 +179,9 @@ class Task:
                 sampler, pubs, self.service, receipt, lambda: self._keep(receipt)
             )
         self._take(job, receipt)
+        if sum(values.size for _, values, _ in pubs) > _MANY_ANGLES:
+            del pubs
+            gc.collect()  # Runtime's client leaves its copies of them in cycles of references
 
     def _take(self, job: BasePrimitiveJob, receipt: Receipt) -> None:
         self.job = job
@@ -320,6 +323,10 @@ def _reason(job: BasePrimitiveJob) -> str:
         message = job.error_message() or ""
     said = [status * status.startswith("CANCELLED "), getattr(job, "_reason", None) or ""]
     return " ".join(" ".join([*(part for part in said if part not in message), message]).split())
+
+
+def _written_out(angles: Angles, copies: int) -> np.ndarray:
+    return np.repeat(angles, copies, axis=0) if copies > 1 else np.asarray(angles)
 
 
 def gave_nothing(folder: Folder, service: Service | None) -> bool:
