@@ -28,7 +28,7 @@ from ..scrambling_circuits import (
 )
 
 # The method and its constants were chosen on devices and circuits with seeds below this.
-FIRST_SEED = 2100
+FIRST_SEED = 3100
 # A list of 2,048 Paulis on 10 qubits stands in for a full one on many.
 SMALL_BOND = 8
 ZNE_SHOTS_OF_A_TWIRL = 64
@@ -181,7 +181,7 @@ def main() -> None:
             (exact,), (error,), (raw,), (std,) = (own[k] for k in ("exact", "error", "raw", "std"))
             found = f"{exact + error:.3f} +- {std:.3f}"
             pieces.append([cycles, precision, exact, exact + raw, found, f"{own['shots']:,}"])
-    learned, fine = cases(with_learning, 10, 0.01), cases(finely, 8, 0.004)
+    learned, fine = cases(with_learning, 10, 0.01), cases(finely, 8, 0.006)
     groups = learned | {
         "All with `cz`": [own for runs in learned.values() for own in runs if "zne" in own],
         "All": [own for runs in learned.values() for own in runs],
@@ -202,7 +202,7 @@ def main() -> None:
             [[*summary(name, runs), *beside_zne(runs)] for name, runs in groups.items()],
         ),
         "The mean Z and mean X of the same kinds of circuit on 8 qubits, with twice the noise, "
-        "known exactly, and `precision=0.004`.",
+        "known exactly, and `precision=0.006`.",
         table(
             [*header, "Extrapolation's part of the bar"],
             [[*summary("All", all_fine), rms([own["extrapolation"] for own in all_fine])]],

@@ -15,7 +15,7 @@ from ..harness import Run, rms, table
 from ..scrambling_circuits import FLOQUET_COLOURS, FLOQUET_WIDTH, mean_z
 
 # The method and its constants were chosen on devices with seeds below this.
-FIRST_SEED = 2100
+FIRST_SEED = 3100
 PRECISION = 0.01
 
 

@@ -139,7 +139,7 @@ def measured(levels, paths):
     )
 
 
-KNOWN = Spectrum(least=0.1, likely=0.3, most=0.8, spread=0.2, norm=1.0, bound=1.0)
+KNOWN = Spectrum(least=0.1, likely=0.3, scrambled=0.6, spread=0.2, norm=1.0, bound=1.0)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +163,7 @@ def test_the_extrapolation_is_within_its_own_error(paths):
 
 def test_few_errors_get_the_weights_of_signed_cancellation():
     levels = Levels(np.arange(3), 0.1)
-    known = KNOWN._replace(least=0.05, likely=0.1, most=0.13)
+    known = KNOWN._replace(least=0.05, likely=0.1, scrambled=0.1)
     weights = Extrapolation.of(levels, np.full(3, 1e-12), known, 0.1, 0.9).weights(0)
     signed = [np.exp(0.1) * (-0.1) ** count / math.factorial(count) for count in range(3)]
     assert weights == pytest.approx(signed, abs=1e-4)

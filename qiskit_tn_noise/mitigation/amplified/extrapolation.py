@@ -37,6 +37,12 @@ _UNKNOWN = 1e3
 # A forecast of the decay is good to about this factor.
 _FORECAST_FACTOR = 1.6
 _DECAYS_TO_TRY = 41
+# Random paths bound the typical decay, but for their scatter and for the paths that count most.
+_ABOVE_SCRAMBLED = 1.3
+# A second moment of this much of the value times the squared decay comes from paths that cancel.
+# The middle of those lies at about this share of the random paths' decay.
+_STRONG_CURVATURE = 0.3
+_AMID_PATHS = 0.6
 
 
 class Levels(NamedTuple):
@@ -66,7 +72,7 @@ class Spectrum(NamedTuple):
     Attributes:
         least: A lower bound on the typical decay.
         likely: A guess of it.
-        most: An upper bound on it.
+        scrambled: That of random paths, which the typical one hardly passes.
         spread: An upper estimate of their standard deviation.
         norm: The 2-norm of the observable's coefficients.
         bound: The sum of their sizes, which no value passes.
@@ -74,7 +80,7 @@ class Spectrum(NamedTuple):
 
     least: float
     likely: float
-    most: float
+    scrambled: float
     spread: float
     norm: float
     bound: float
@@ -115,9 +121,12 @@ class Extrapolation(NamedTuple):
         # A value near its bound, as of a mirror circuit, leaves no room for paths that cancel.
         room = np.sqrt(max(1 - (signal * np.exp(decay) / known.bound) ** 2, 0))
         usual = _USUAL_CANCELLING * room * noisy_norm * decay**2
-        # They make a value seem to decay more slowly than they do.
-        their_decay = max(decay, known.likely)
-        cancelling = np.hypot(usual, second - widening * signal) * their_decay ** _ORDERS[:-2]
+        # They make a value seem to decay more slowly than they do. Where the data shows them, they
+        # are taken to be fully scrambled.
+        cancelling = np.hypot(
+            usual * max(decay, known.likely) ** _ORDERS[:-2],
+            (second - widening * signal) * max(decay, known.scrambled) ** _ORDERS[:-2],
+        )
         expected = np.hypot(of_one_sign, np.r_[0, 0, cancelling])
         if len(levels.counts) == 1:  # nothing then tells the decay but its forecast
             expected[1] = signal * decay * (_FORECAST_FACTOR - 1)
@@ -134,6 +143,11 @@ class Extrapolation(NamedTuple):
         """With the decay and the curvature that the values at the levels show."""
         decay = _typical_decay(levels, values, variances, known)
         second = _significant_second(levels.responses(decay), values, variances)
+        if second:
+            # A value that curves strongly is no single path, and its own decay says little.
+            doubt = second**2 / (second**2 + (_STRONG_CURVATURE * values[0] * decay**2) ** 2)
+            decay *= max(_AMID_PATHS * known.scrambled / decay, 1) ** doubt
+            second = _significant_second(levels.responses(decay), values, variances)
         return cls.of(levels, variances, known, decay, values[0], second)
 
     def weights(self, gain: float) -> np.ndarray:
@@ -156,7 +170,7 @@ def _typical_decay(
     levels: Levels, values: np.ndarray, variances: np.ndarray, known: Spectrum
 ) -> float:
     """That of the single path which fits best. Cancelling paths can feign any: hence bounds."""
-    decays = np.geomspace(known.least, known.most, _DECAYS_TO_TRY)
+    decays = np.geomspace(known.least, _ABOVE_SCRAMBLED * known.scrambled, _DECAYS_TO_TRY)
     curves = (1 - decays[:, None] / levels.mean_errors) ** levels.counts
     explained = (curves @ (values / variances)) ** 2 / (curves**2 @ (1 / variances))
     surprise = (np.log(decays / known.likely) / np.log(_FORECAST_FACTOR)) ** 2

@@ -37,8 +37,6 @@ _SMALL_CONE = 0.5
 # Terms whose decays differ by more than this factor are extrapolated apart, unless both are slow.
 _DECAY_CLASSES = 3.0
 _SLOW_DECAY = 0.1
-# The paths' mean decay bounds the typical one, but for their scatter and the paths that count most.
-_ABOVE_PATHS = 1.3
 # A patch's value can be near 0 by chance. No value is planned for as less than this of the largest.
 _LEAST_SIZE = 0.2
 # Undoing more decay than this would take over 10^5 times the shots, even if it were known.
@@ -172,7 +170,7 @@ class Amplifier:
             spectrum = Spectrum(
                 least=share * mean,
                 likely=share**trust * mean,
-                most=_ABOVE_PATHS * mean,
+                scrambled=mean,
                 spread=float(np.sqrt(own.weights @ (own_decays - mean) ** 2)),
                 norm=float(np.linalg.norm(coefficients)),
                 bound=float(np.abs(coefficients).sum()),
