@@ -69,7 +69,7 @@ def on_stim(width: int, depth: int, precision: float, seed: int) -> dict:
 
 def main() -> None:
     run = Run("amplified_devices", __doc__)
-    width, depth, precision = (2, 4, 0.1) if run.quick else (4, 40, PRECISION)
+    width, depth, precision = (3, 4, 0.1) if run.quick else (4, 40, PRECISION)
     with_cz = partial(on_transmons, "Heron-like", ["Clifford", "Ising"], width, depth, precision)
     with_rzz = partial(
         on_transmons, "Heron-like, fractional", ["Ising, rzz"], width, depth, precision

@@ -60,7 +60,7 @@ def measure(graph: Graph, angle: float, depth: int, count: int) -> list[float]:
     settings = design_settings(
         [layer], count, states="pauli", depths=[depth], graph=graph, seed=rng
     )
-    states = [exact_state(layer.to_circuit(), noise, settings, index) for index in range(count)]
+    states = [exact_state(layer, noise, settings, index) for index in range(count)]
     blanks = [np.eye(len(matrix)) for matrix in matrices]
     errors = []
     for kind, own in (
