@@ -32,6 +32,9 @@ from .result import TEMResult
 
 # A Pauli scrambles if a short list loses this much of its squared norm.
 _SCRAMBLED = 0.3
+# On a chain of up to so many layers, tensor networks mostly settle where lists fail, and a small
+# one takes as long as the whole map.
+_SHALLOW_CHAIN = 24
 # A map of full size errs at best this many times less than a rough one that did not settle.
 _MOST_GAINED = 3.0
 
@@ -119,6 +122,8 @@ def _is_hopeless(maps: Maps, request: Request, goal: Goal) -> bool:
     A map that will not settle takes minutes to reach its limits, and this takes seconds.
     """
     if maps.profile.num_qubits <= WIDEST_DENSE_OBSERVABLE or not maps.plain.is_local:
+        return False
+    if maps.profile.graph.is_chain and len(maps.cut.sequence) <= _SHALLOW_CHAIN:
         return False
     bond = min(maps.options.max_bond, ROUGH_BOND)
     options = replace(maps.options, max_bond=bond, twirl=True, progress=False)
