@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
 from functools import cached_property
@@ -15,7 +14,7 @@ from ..channels.profile import NoiseProfile
 from ..errors import TNNoiseError
 from ..execution.angles import Angles
 from ..execution.conditions import Conditions
-from ..layers import Cut, Layer
+from ..layers import Cut
 from ..runs import Item, Role
 from ..transpiler import Template
 from ..transpiler.cutting import cut_flat
@@ -100,16 +99,17 @@ class CompiledCircuit:
     @cached_property
     def template(self) -> Template:
         """The parameterized circuit that runs."""
-        return self._template(self.cut.layers)
+        return self._template()
 
     def template_for(self, plan: Plan) -> Template:
         """The same, with the errors of rotations' angles taken out if the plan does that."""
         if plan.insertions is None or not plan.insertions.source.angles.any():
             return self.template
-        return self._template(self.cut.layers, plan.insertions.source)
+        return self._template(plan.insertions.source)
 
-    def _template(self, layers: Sequence[Layer], errors: ErrorRates | None = None) -> Template:
+    def _template(self, errors: ErrorRates | None = None) -> Template:
         self.check_gates(self.backend)
+        layers = self.cut.layers
         if self.backend is None:
             layers = [self.conditions.as_run(layer) for layer in layers]
         if errors is not None:

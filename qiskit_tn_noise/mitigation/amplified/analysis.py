@@ -108,8 +108,7 @@ def evaluate_amplified(
 
 
 def _require_amplified_cone(amplifier: Amplifier, request: Request, insertions: Insertions) -> None:
-    sites = np.any([own.paulis.any(axis=0) for own in request.observables], axis=0)
-    cone = light_cone(amplifier.noise, sites, insertions.source.places)
+    cone = light_cone(amplifier.noise, request.observables, insertions.source.places)
     if (cone & ~insertions.is_amplified).any():
         raise TNNoiseError(
             "These shots had their noise amplified only in the light cone of the observables that "
@@ -122,7 +121,7 @@ def _on_known_places(amplifier: Amplifier, plan: Plan) -> tuple[_Drawn, np.ndarr
     assert plan.insertions is not None
     source, is_amplified, errors = plan.insertions
     now = amplifier.rates
-    index_of = {tuple(place): index for index, place in enumerate(now.places.tolist())}
+    index_of = now.place_indices()
     if not index_of.keys() >= set(map(tuple, source.places.tolist())):
         raise TNNoiseError(
             "These shots had noise amplified on couplers that this profile lacks. Mitigate them "

@@ -186,7 +186,7 @@ def _as_parameters(change: ErrorRates, noise: CircuitNoise) -> np.ndarray:
     """A change of the fitted parameters that would change the rates and angles so."""
     parameters, width = noise.parameters, noise.graph.num_sites
     assert parameters is not None
-    index_of = {tuple(place): index for index, place in enumerate(change.places.tolist())}
+    index_of = change.place_indices()
     rates, angles = change.rates.copy(), change.angles.copy()
     values = np.zeros(len(parameters.values))
     for slot, span in zip(parameters.slots, parameters.spans, strict=True):

@@ -102,8 +102,7 @@ class Amplifier:
 
     def places_to_amplify(self, request: Request) -> np.ndarray:
         """Where to draw errors for these observables, ``(moments, places)``."""
-        sites = np.any([own.paulis.any(axis=0) for own in request.observables], axis=0)
-        cone = light_cone(self.noise, sites, self.rates.places)
+        cone = light_cone(self.noise, request.observables, self.rates.places)
         totals = self.by_moment.clip(0).sum(axis=2)
         return cone if totals[cone].sum() < _SMALL_CONE * totals.sum() else np.ones_like(cone)
 

@@ -8,6 +8,7 @@ narrower than its paths, so their decay is an upper estimate.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -88,8 +89,9 @@ class Paths(NamedTuple):
         return 4 * self.paulis[:, :, places[:, 0]] + self.paulis[:, :, places[:, 1]]
 
 
-def light_cone(noise: CircuitNoise, sites: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Whether errors at each ``(moment, place)`` can reach any of the sites that a mask marks."""
+def light_cone(noise: CircuitNoise, observables: Sequence[Terms], places: np.ndarray) -> np.ndarray:
+    """Whether errors at each ``(moment, place)`` can reach any of the observables."""
+    sites = np.any([own.paulis.any(axis=0) for own in observables], axis=0)
     reached = np.append(sites, False)
     cone = [reached[places].any(axis=1)]
     for index in reversed(noise.sequence):

@@ -137,7 +137,7 @@ def by_moment(rates: np.ndarray, sequence: Sequence[int]) -> np.ndarray:
 
 def on_places(rates: ErrorRates, places: np.ndarray) -> ErrorRates:
     """The same rates for other places. Those that it lacks have none."""
-    index_of = {tuple(place): index for index, place in enumerate(rates.places.tolist())}
+    index_of = rates.place_indices()
     indices = np.array([index_of.get(tuple(place), -1) for place in places.tolist()])
     is_known = indices >= 0
     return ErrorRates(
@@ -147,7 +147,7 @@ def on_places(rates: ErrorRates, places: np.ndarray) -> ErrorRates:
 
 def corrected_layers(layers: Sequence[Layer], rates: ErrorRates) -> list[Layer]:
     """The layers to send, so that their rotations turn as far as they should."""
-    index_of = {tuple(place): index for index, place in enumerate(rates.places.tolist())}
+    index_of = rates.place_indices()
     corrected = []
     for layer, angles in zip(layers, rates.angles, strict=True):
         shifts = {

@@ -27,6 +27,9 @@ class ErrorRates(NamedTuple):
     rates: np.ndarray
     angles: np.ndarray
 
+    def place_indices(self) -> dict[tuple[int, ...], int]:
+        return {tuple(place): index for index, place in enumerate(self.places.tolist())}
+
 
 class Insertions(NamedTuple):
     """What was drawn. A circuit has one *moment* for its preparation, and one after each layer.
